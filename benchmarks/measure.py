@@ -41,7 +41,7 @@ class Run(NamedTuple):
 
 def measure(case: Case, solver: str, time_limit: float) -> Run:
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["measure", "casadi_penalty.modeling.nl.reader"])
+    context.set_forkserver_preload(["measure", "casadi_penalty.nl.reader"])
     receiver, sender = context.Pipe(duplex=False)
     run = Run(case.group, case.name, solver, "time limit")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, receiver:

@@ -3,23 +3,23 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
-from casadi_penalty.nlpsol import nlpsol
+from casadi_penalty.nlp.nlpsol import nlpsol
 
 if TYPE_CHECKING:
     from casadi_penalty import plot
     from casadi_penalty.batch.multistart import multistart
     from casadi_penalty.batch.outcome import Outcome
     from casadi_penalty.batch.solve import solve_many
-    from casadi_penalty.failure import SolveError
-    from casadi_penalty.model_functions import ModelFunctions
-    from casadi_penalty.modeling.control.statement import FreeTime
-    from casadi_penalty.modeling.nl.reader import NlModel, read_nl
-    from casadi_penalty.modeling.nl.records import NlError
-    from casadi_penalty.mpc import Mpc
-    from casadi_penalty.ocp import Ocp
-    from casadi_penalty.ocp_solution import OcpSolution
-    from casadi_penalty.opti import Opti, solve
-    from casadi_penalty.patch import patched
+    from casadi_penalty.compat.patch import patched
+    from casadi_penalty.control.ocp import Ocp
+    from casadi_penalty.control.online.mpc import Mpc
+    from casadi_penalty.control.solution import OcpSolution
+    from casadi_penalty.control.statement.statement import FreeTime
+    from casadi_penalty.nl.reader import NlModel, read_nl
+    from casadi_penalty.nl.records import NlError
+    from casadi_penalty.nlp.failure import SolveError
+    from casadi_penalty.nlp.model_functions import ModelFunctions
+    from casadi_penalty.opti.interface import Opti, solve
 
 __version__ = "0.1.0"
 __all__ = [
@@ -44,20 +44,20 @@ __all__ = [
 
 # Imported on first use, so that a program pays only for the parts that it needs.
 _LAZY = {
-    "FreeTime": "modeling.control.statement",
-    "Mpc": "mpc",
-    "NlError": "modeling.nl.records",
-    "NlModel": "modeling.nl.reader",
-    "Ocp": "ocp",
-    "OcpSolution": "ocp_solution",
-    "Opti": "opti",
+    "FreeTime": "control.statement.statement",
+    "Mpc": "control.online.mpc",
+    "NlError": "nl.records",
+    "NlModel": "nl.reader",
+    "Ocp": "control.ocp",
+    "OcpSolution": "control.solution",
+    "Opti": "opti.interface",
     "Outcome": "batch.outcome",
-    "SolveError": "failure",
-    "ModelFunctions": "model_functions",
+    "SolveError": "nlp.failure",
+    "ModelFunctions": "nlp.model_functions",
     "multistart": "batch.multistart",
-    "patched": "patch",
-    "read_nl": "modeling.nl.reader",
-    "solve": "opti",
+    "patched": "compat.patch",
+    "read_nl": "nl.reader",
+    "solve": "opti.interface",
     "solve_many": "batch.solve",
 }
 

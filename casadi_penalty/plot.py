@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.modeling.problem import Problem
-from casadi_penalty.ocp import Ocp
-from casadi_penalty.ocp_solution import OcpSolution
+from casadi_penalty.control.ocp import Ocp
+from casadi_penalty.control.solution import OcpSolution
+from casadi_penalty.model.problem import Problem
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,9 +9,9 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "casadi_penalty"
 MAY_IMPORT = {
-    "modeling": {"arrays", "modeling"},
-    "codegen": {"arrays", "modeling", "kernel", "codegen"},
-    "sqp": {"arrays", "modeling", "kernel", "codegen", "sqp"},
+    "model": {"arrays", "model"},
+    "codegen": {"arrays", "model", "kernel", "codegen"},
+    "sqp": {"arrays", "model", "kernel", "codegen", "sqp"},
 }
 
 

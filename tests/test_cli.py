@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import casadi_penalty
-from casadi_penalty.cli import main
+from casadi_penalty.cli.command import main
 
 MODELS = Path(__file__).parents[1] / "models"
 NLP = """

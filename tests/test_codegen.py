@@ -13,8 +13,8 @@ from casadi_penalty.codegen import emit, generate
 from casadi_penalty.codegen.flatten import flatten
 from casadi_penalty.codegen.graph import ARGUMENTS, INPUT, NAMES, TO_CASADI, replay
 from casadi_penalty.codegen.looped import LoopedFunctions
-from casadi_penalty.modeling.problem import Problem
-from casadi_penalty.solver import Solver
+from casadi_penalty.model.problem import Problem
+from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.sqp.options import Options
 
 

@@ -7,7 +7,7 @@ from kkt import solve, solved
 
 from casadi_penalty import kernel
 from casadi_penalty.codegen.generate import generate
-from casadi_penalty.modeling.problem import Problem
+from casadi_penalty.model.problem import Problem
 from casadi_penalty.sqp.hessians import Exact
 from casadi_penalty.sqp.merit import Theta
 from casadi_penalty.sqp.rules import _power_of_ten

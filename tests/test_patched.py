@@ -9,7 +9,7 @@ from casadi import Opti, nlpsol  # bound before any patch, as in a toolbox
 
 import casadi_penalty
 from casadi_penalty import patched
-from casadi_penalty.ipopt_options import translate
+from casadi_penalty.nlp.ipopt_options import translate
 
 QUIET = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
 X = ca.SX.sym("x", 2)

@@ -87,5 +87,5 @@ def test_sparsity(sol):
 
 
 def test_matplotlib_is_imported_only_when_used():
-    code = "import sys, casadi_penalty.cli; sys.exit('matplotlib' in sys.modules)"
+    code = "import sys, casadi_penalty.cli.command; sys.exit('matplotlib' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import casadi_penalty
-from casadi_penalty.nlpsol import solver_of
+from casadi_penalty.nlp.nlpsol import solver_of
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -12,7 +12,7 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.batch.outcome import Outcome
 from casadi_penalty.batch.solve import plain, solve_many
-from casadi_penalty.nlpsol import solver_of
+from casadi_penalty.nlp.nlpsol import solver_of
 
 # Where a bound is missing, starts reach this many times max(1, |x0|) from x0.
 _REACH = 3.0

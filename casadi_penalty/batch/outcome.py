@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.modeling.problem import Problem
-from casadi_penalty.solver import Solver
+from casadi_penalty.model.problem import Problem
+from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.sqp.result import Status
 
 # Beside the solver's own statuses.

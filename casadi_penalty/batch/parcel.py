@@ -12,8 +12,8 @@ from typing import Any
 import casadi as ca
 
 from casadi_penalty.batch.outcome import Outcome, solve_one
-from casadi_penalty.modeling.problem import Problem
-from casadi_penalty.solver import Solver
+from casadi_penalty.model.problem import Problem
+from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.sqp.options import Options
 
 Chunk = Sequence[Mapping[str, Any]]

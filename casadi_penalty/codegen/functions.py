@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Indices, Vector
-from casadi_penalty.modeling.problem import Problem
+from casadi_penalty.model.problem import Problem
 
 
 class Pattern(NamedTuple):

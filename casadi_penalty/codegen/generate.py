@@ -15,7 +15,7 @@ from casadi_penalty.codegen.graph import NotFlat
 from casadi_penalty.codegen.looped import LoopedFunctions
 from casadi_penalty.codegen.patterns import find_groups
 from casadi_penalty.codegen.whole import WholeFunctions
-from casadi_penalty.modeling.problem import Problem
+from casadi_penalty.model.problem import Problem
 
 # Below this many operations, looking for repetition costs more than it can save.
 _SMALL_GRAPH = 1500

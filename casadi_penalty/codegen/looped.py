@@ -14,7 +14,7 @@ from casadi_penalty.codegen import emit
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.graph import CONST, INPUT, Graph, depends_on, needed_by
 from casadi_penalty.codegen.patterns import Group, Piece, differentiate
-from casadi_penalty.modeling.problem import Problem
+from casadi_penalty.model.problem import Problem
 
 
 class _Loop(NamedTuple):

@@ -13,7 +13,7 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen import compiler, emit
 from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
-from casadi_penalty.modeling.problem import Problem
+from casadi_penalty.model.problem import Problem
 
 
 class EvaluationError(Exception):

@@ -6,7 +6,7 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.invalid import locate_invalid_number
-from casadi_penalty.modeling.problem import Problem
+from casadi_penalty.model.problem import Problem
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Status
 from casadi_penalty.sqp.workspace import Workspace

@@ -1,0 +1,1 @@
+"""This solver behind other programs' names for theirs."""

@@ -1,0 +1,1 @@
+"""How far a transcription's answer is from the continuous problem's."""

@@ -1,0 +1,1 @@
+"""Problems solved again at each sampling instant."""

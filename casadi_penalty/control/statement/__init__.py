@@ -1,0 +1,1 @@
+"""What the user declares: symbols, dynamics, constraints and guesses."""

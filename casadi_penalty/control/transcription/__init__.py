@@ -1,0 +1,1 @@
+"""From a statement and a mesh to a nonlinear program."""

@@ -1,1 +1,0 @@
-"""Ways to state a problem. Nothing here knows of SQP."""

@@ -1,1 +1,0 @@
-"""Optimal control: a statement in continuous time, its transcription, and the trajectory that results."""

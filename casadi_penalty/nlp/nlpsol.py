@@ -1,0 +1,198 @@
+"""`nlpsol`, with CasADi's signature, inputs, outputs and broadcasting."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_penalty.arrays import from_dm, to_dms
+from casadi_penalty.model.problem import Problem
+from casadi_penalty.nlp.sensitivity.lifetime import release_unused
+from casadi_penalty.nlp.solver import ARGUMENTS, DEFAULTS, Solver, Unsolved
+from casadi_penalty.sqp.options import Options
+from casadi_penalty.sqp.result import Point, Result
+
+OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
+_NUMERIC = {float, int, list, np.ndarray, ca.DM}
+_DERIVED = {
+    "nlp_f": (["x", "p"], ["f"]),
+    "nlp_g": (["x", "p"], ["g"]),
+    "nlp_grad_f": (["x", "p"], ["f", "grad:f:x"]),
+    "nlp_jac_g": (["x", "p"], ["g", "jac:g:x"]),
+    "nlp_hess_l": (["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"]),
+}
+
+
+def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = None) -> Any:
+    """Return a solver for `nlp`, as `casadi.nlpsol` does. Any solver but "penalty" is CasADi's own."""
+    if solver != "penalty":
+        return ca.nlpsol(name, solver, nlp.function if isinstance(nlp, Problem) else nlp, opts or {})
+    problem = nlp if isinstance(nlp, Problem) else Problem.from_nlp(nlp)
+    return Nlpsol(name, Solver(problem, Options.parse(opts)))
+
+
+def solver_of(function: Any) -> Solver:
+    if not isinstance(function, Nlpsol):
+        raise TypeError(
+            f'Expected a solver from casadi_penalty.nlpsol(name, "penalty", ...), not {function!r:.60}.'
+        )
+    return function._calls.solver
+
+
+class Nlpsol(ca.Function):
+    """A casadi.Function whose numeric calls go straight to the solver, and not through CasADi."""
+
+    def __init__(self, name: str, solver: Solver) -> None:
+        self._name, self._calls = name, _Calls(solver)
+
+    @cached_property
+    def this(self) -> Any:
+        """The C++ object, which CasADi's bindings look up by this name. Most solvers never need one."""
+        from casadi_penalty.nlp.sensitivity.implicit import as_function
+
+        return as_function(
+            ca.Function.fix_name(self._name), self._calls.solver, solve=self._calls.solve_one
+        ).this
+
+    def __del__(self) -> None:
+        if self.__dict__.pop("this", None) is not None:
+            release_unused()
+
+    def __copy__(self, memo: Any = None) -> Nlpsol:
+        """As in CasADi, a copy of a Function is the same Function."""
+        return self
+
+    __deepcopy__ = __copy__
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        solver = self._calls.solver
+        return nlpsol, (self._name, "penalty", solver.problem.function, vars(solver.options))
+
+    def __call__(self, *positional: Any, **named: Any) -> Any:
+        for value in positional or named.values():
+            # A casadi.tools structure keeps its matrix in `cat`.
+            if type(value) not in _NUMERIC and isinstance(getattr(value, "cat", value), ca.MX | ca.SX):
+                return super().__call__(*positional, **named)
+        if not positional:
+            return self._calls.solve(named)
+        if named or len(positional) != len(ARGUMENTS):
+            raise RuntimeError(f"Pass {', '.join(ARGUMENTS)} by name, or all of them in order.")
+        return tuple(self._calls.solve(dict(zip(ARGUMENTS, positional, strict=True))).values())
+
+    def stats(self, memory: int = 0) -> dict[str, Any]:
+        """Return the statistics of the latest solve, whether it was called for directly or by a graph."""
+        if self._calls.result is None:
+            raise RuntimeError(f"{self._name!r} has no stats until it has been called.")
+        return self._calls.result.stats()
+
+    def oracle(self) -> ca.Function:
+        """Return the model, (x, p) -> (f, g)."""
+        return self._calls.solver.problem.function
+
+    def get_function(self, *name: str) -> Any:
+        """Return one of the functions that CasADi's IPOPT has, such as "nlp_jac_g", or else their names."""
+        if not name:
+            return list(_DERIVED)
+        if name[0] not in _DERIVED:
+            raise RuntimeError(f"There is no function {name[0]!r}; there are {', '.join(_DERIVED)}.")
+        return self.oracle().factory(name[0], *_DERIVED[name[0]], {"gamma": ["f", "g"]})
+
+
+class _Calls:
+    """Numeric calls. A graph holds this, and not the Nlpsol, which would then hold itself alive."""
+
+    def __init__(self, solver: Solver) -> None:
+        problem = solver.problem
+        n, m = problem.n, problem.m
+        self.solver = solver
+        self.result: Result | None = None
+        self._sizes = dict(zip(ARGUMENTS, (n, problem.n_parameters, n, n, m, m, n, m), strict=True))
+        self._callback = _adapt_callback(solver.options.iteration_callback, problem)
+
+    def solve(self, given: Mapping[str, Any]) -> dict[str, ca.DM]:
+        arguments, solves = {}, 1
+        for key, value in given.items():
+            if key not in self._sizes:
+                raise RuntimeError(f"Unknown argument {key!r}; the arguments are {', '.join(ARGUMENTS)}.")
+            value = arguments[key] = _columns(key, value, self._sizes[key])
+            if type(value) is not float and value.ndim == 2:
+                solves = max(solves, value.shape[1])
+        if solves == 1:
+            result = self.solve_one(arguments)
+            return _outputs(result.point, result.lam_p)
+        answers = []
+        for k in range(solves):
+            result = self.solve_one({key: _column(key, value, k, solves) for key, value in arguments.items()})
+            answers.append(_outputs(result.point, result.lam_p))
+        return {key: ca.horzcat(*(answer[key] for answer in answers)) for key in OUTPUTS}
+
+    def solve_one(self, arguments: dict[str, Any]) -> Result:
+        try:
+            self.result = result = self.solver.solve(**arguments, callback=self._callback)
+        except Unsolved as error:
+            self.result = error.result
+            raise
+        return result
+
+
+def _columns(key: str, value: Any, size: int) -> Any:
+    """Return a number, a vector, or a matrix with a column for each solve."""
+    if type(value) in (float, int):
+        return float(value)
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
+        return value
+    if not isinstance(value, ca.DM) and hasattr(value, "__DM__"):
+        value = value.__DM__()
+    try:
+        array = from_dm(value) if isinstance(value, ca.DM) else np.asarray(value, float)
+    except (ValueError, TypeError):
+        try:
+            array = from_dm(ca.DM(value))
+        except (RuntimeError, NotImplementedError, TypeError):
+            raise RuntimeError(f"{key} must be numbers, not {value!r:.60}.") from None
+    if array.shape == (size,):
+        return array
+    if array.size <= 1:
+        # CasADi reads an empty argument as zeros; a default is the kinder reading for a bound.
+        return float(array.item()) if array.size else DEFAULTS[ARGUMENTS.index(key)]
+    if array.size == size:
+        return array.ravel(order="F")
+    if array.ndim == 2 and array.shape[0] == size:
+        return array
+    shape = "×".join(map(str, array.shape))
+    raise RuntimeError(
+        f"{key} has {shape} entries, but must have {size}, or one for all, or a column for each solve."
+    )
+
+
+def _column(key: str, value: Any, k: int, solves: int) -> Any:
+    if np.ndim(value) < 2:
+        return value
+    if solves % value.shape[1]:
+        raise RuntimeError(f"{key} has {value.shape[1]} columns, but another argument has {solves}.")
+    return value[:, k % value.shape[1]]
+
+
+def _outputs(point: Point, lam_p: Any) -> dict[str, ca.DM]:
+    vectors = (point.x, np.array([point.f]), point.g, point.lam_x, point.lam_g, lam_p)
+    return dict(zip(OUTPUTS, to_dms(vectors), strict=True))
+
+
+def _adapt_callback(callback: Any, problem: Problem) -> Callable[[Point], Any] | None:
+    """A CasADi callback takes the solver's outputs, and may leave any of them empty."""
+    if not isinstance(callback, ca.Function):
+        return callback
+    if callback.n_in() != len(OUTPUTS) or callback.n_out() != 1:
+        raise RuntimeError(f"iteration_callback must take {', '.join(OUTPUTS)} and return one number.")
+
+    def call(point: Point) -> bool:
+        values = _outputs(point, np.zeros(problem.n_parameters)).values()
+        return (
+            float(callback.call([v if callback.nnz_in(k) else ca.DM() for k, v in enumerate(values)])[0]) != 0
+        )
+
+    return call

@@ -1,0 +1,1 @@
+"""`casadi.Opti` with this solver behind it."""
