@@ -9,7 +9,6 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "casadi_penalty"
 MAY_IMPORT = {
-    "model": {"arrays", "model"},
     "codegen": {"arrays", "model", "kernel", "codegen"},
     "sqp": {"arrays", "model", "kernel", "codegen", "sqp"},
 }

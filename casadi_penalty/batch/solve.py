@@ -20,9 +20,9 @@ from tqdm.auto import tqdm
 from casadi_penalty.batch.outcome import WORKER_LOST, Outcome, failed, solve_one
 from casadi_penalty.batch.parcel import Chunk, Parcel, with_names
 from casadi_penalty.batch.pools import DaskPool, LocalPool, Pool
-from casadi_penalty.model.problem import Problem
+from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nlp.nlpsol import solver_of
-from casadi_penalty.nlp.solver import ARGUMENTS, Solver
+from casadi_penalty.nlp.solver import Solver
 
 Record = Callable[[int, Outcome], None]
 

@@ -15,11 +15,10 @@ from casadi_penalty.cli.model_file import ModelFile
 from casadi_penalty.control.ocp import Ocp
 from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.statement.symbols import Kind
-from casadi_penalty.model.problem import Problem
+from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nl.reader import NlModel
 from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.nlp.reuse import LastSolver
-from casadi_penalty.nlp.solver import ARGUMENTS
 from casadi_penalty.opti.interface import solve
 from casadi_penalty.sqp.options import Options
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,9 @@ from typing import Any
 import casadi as ca
 
 Namer = Callable[[int], str]
+# What each solve is given, as in CasADi.
+ARGUMENTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0")
+DEFAULTS = (0.0, 0.0, -math.inf, math.inf, -math.inf, math.inf, 0.0, 0.0)
 
 
 @dataclass(frozen=True)

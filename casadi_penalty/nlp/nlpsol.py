@@ -10,9 +10,9 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import from_dm, to_dms
-from casadi_penalty.model.problem import Problem
+from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
 from casadi_penalty.nlp.sensitivity.lifetime import release_unused
-from casadi_penalty.nlp.solver import ARGUMENTS, DEFAULTS, Solver, Unsolved
+from casadi_penalty.nlp.solver import Solver, Unsolved
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result
 

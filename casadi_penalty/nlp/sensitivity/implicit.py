@@ -12,11 +12,11 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.model.problem import Problem
+from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nlp.sensitivity.kkt import Kkt
 from casadi_penalty.nlp.sensitivity.lifetime import keep_alive
 from casadi_penalty.nlp.sensitivity.node import Node, depending_on
-from casadi_penalty.nlp.solver import ARGUMENTS, Solver
+from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.sqp.result import Result, Status
 
 Solve = Callable[[dict[str, Any]], Result]

@@ -9,7 +9,7 @@ import pytest
 
 import casadi_penalty
 
-PROBLEMS = runpy.run_path(str(Path(__file__).parents[1] / "models" / "hock_schittkowski.py"))["PROBLEMS"]
+PROBLEMS = runpy.run_path(str(Path(__file__).parents[2] / "models" / "hock_schittkowski.py"))["PROBLEMS"]
 
 
 @pytest.mark.parametrize("hessian", ["exact", "bfgs"])

@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-MODELS = Path(__file__).parents[1] / "models"
+MODELS = Path(__file__).parents[2] / "models"
 
 
 def solved(name, **changes):

@@ -12,7 +12,7 @@ import casadi_penalty
 from casadi_penalty.sqp.options import DECLARED
 from casadi_penalty.sqp.result import Status
 
-DOCS = Path(__file__).parents[1] / "docs"
+DOCS = Path(__file__).parents[2] / "docs"
 IPOPT = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-11, "bound_relax_factor": 0}}
 ARGUMENTS = {
     "x0": [1, 2, 1],

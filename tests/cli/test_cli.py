@@ -8,7 +8,7 @@ import pytest
 import casadi_penalty
 from casadi_penalty.cli.command import main
 
-MODELS = Path(__file__).parents[1] / "models"
+MODELS = Path(__file__).parents[2] / "models"
 NLP = """
 import casadi
 x = casadi.SX.sym("x", 2)
