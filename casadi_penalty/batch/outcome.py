@@ -33,7 +33,7 @@ class Outcome:
 
     @property
     def success(self) -> bool:
-        return self.return_status == Status.SOLVED
+        return self.return_status in (Status.SOLVED, Status.ACCEPTABLE)
 
     def __repr__(self) -> str:
         return f"<Outcome: {self.return_status} in {self.iter_count} iterations, f = {self.f:.6g}>"

@@ -145,7 +145,6 @@ class Step:
     pull: float
     square: float
     before: float
-    slope: float
     curvature: float
     violation: float
     decrease: float

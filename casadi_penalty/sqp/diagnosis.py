@@ -43,6 +43,8 @@ def explain(status: Status, point: Point, work: Workspace, options: Options) -> 
     """Say what happened, and what to try."""
     if status is Status.SOLVED:
         return "The point meets the optimality conditions."
+    if status is Status.ACCEPTABLE:
+        return "The point meets the optimality conditions to acceptable_tol, but tol could not be reached."
     problem = work.functions.problem
     if status is Status.INVALID_NUMBER:
         fault = _invalid_number(work)

@@ -61,7 +61,7 @@ class Engine:
             return callback is not None and bool(callback(_copy(self._last)))
 
         observed = callback is not None or options.print_level > 1
-        monitor = Monitor(work, options.tol, max_iter, started + seconds, observe if observed else None)
+        monitor = Monitor(work, options, max_iter, started + seconds, observe if observed else None)
         try:
             status = algorithm.iterate(work, self._hessian, monitor, options)
         except kernel.OutOfTime:
@@ -81,7 +81,7 @@ class Engine:
             residuals = (math.nan, math.nan)
         else:
             chosen = history[-1]
-            if status is not Status.SOLVED and monitor.prefers_best(status):
+            if not status.success and monitor.prefers_best(status):
                 point, chosen = _copy(self._best), history[monitor.best]
             residuals = (chosen.inf_pr, chosen.inf_du)
         message = diagnosis.explain(status, point, work, self.options)

@@ -35,7 +35,7 @@ def _one_of(*choices: Any) -> Allowed:
 
 _FLAG = Allowed("True or False", lambda v: isinstance(v, numbers.Integral | np.bool_) and v in (0, 1))
 _COUNT = Allowed("a whole number, 0 or more", lambda v: _is_number(v) and v >= 0 and v % 1 == 0)
-_SECONDS = Allowed("a positive number", lambda v: _is_number(v) and v > 0)
+_LIMIT = Allowed("a positive number", lambda v: _is_number(v) and v > 0)
 _POSITIVE = _between(0, math.inf)
 _CALLABLE = Allowed("a callable", lambda v: v is None or callable(v))
 _FLAGS = Allowed(
@@ -51,8 +51,18 @@ def _option(default: Any, allowed: Allowed, meaning: str) -> Any:
 @dataclass(frozen=True)
 class Options:
     max_iter: int = _option(1000, _COUNT, "Stop after this many iterations.")
-    max_wall_time: float = _option(math.inf, _SECONDS, "Stop after this many seconds of one solve.")
+    max_wall_time: float = _option(math.inf, _LIMIT, "Stop after this many seconds of one solve.")
     tol: float = _option(1e-8, _between(0, 1), "Relative tolerance on violation and stationarity.")
+    constr_viol_tol: float = _option(
+        math.inf, _LIMIT, "No success leaves a row violated by more than this, in its own units."
+    )
+    acceptable_tol: float = _option(
+        1e-6, _POSITIVE, "A point within this tolerance is acceptable, if `tol` cannot be reached."
+    )
+    acceptable_iter: int = _option(
+        15, _COUNT, "Stop after this many acceptable iterates in a row; 0 for never."
+    )
+    retry: bool = _option(True, _FLAG, "Before giving up, try again in other ways.")
     print_level: int = _option(1, _one_of(0, 1, 2), "Print nothing, a summary, or every iteration too.")
     rule: str = _option("adaptive", _one_of("adaptive", "paper", "classic"), "How p and r are chosen.")
     hessian: str = _option(

@@ -13,6 +13,7 @@ class Status(StrEnum):
     """Why the solver stopped, in IPOPT's words."""
 
     SOLVED = "Solve_Succeeded"
+    ACCEPTABLE = "Solved_To_Acceptable_Level"
     INFEASIBLE = "Infeasible_Problem_Detected"
     DIVERGING = "Diverging_Iterates"
     INVALID_NUMBER = "Invalid_Number_Detected"
@@ -21,9 +22,14 @@ class Status(StrEnum):
     USER_STOP = "User_Requested_Stop"
     STALLED = "Search_Direction_Becomes_Too_Small"
 
+    @property
+    def success(self) -> bool:
+        return self is Status.SOLVED or self is Status.ACCEPTABLE
+
 
 _UNIFIED = {
     Status.SOLVED: "SOLVER_RET_SUCCESS",
+    Status.ACCEPTABLE: "SOLVER_RET_SUCCESS",
     Status.INFEASIBLE: "SOLVER_RET_INFEASIBLE",
     Status.INVALID_NUMBER: "SOLVER_RET_NAN",
     Status.MAX_ITER: "SOLVER_RET_LIMITED",
@@ -75,7 +81,7 @@ class Result:
 
     @property
     def success(self) -> bool:
-        return self.status is Status.SOLVED
+        return self.status.success
 
     @property
     def iter_count(self) -> int:

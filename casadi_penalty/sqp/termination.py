@@ -7,6 +7,7 @@ from collections.abc import Callable
 from time import perf_counter
 
 from casadi_penalty.kernel import Step
+from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Iteration, Status
 from casadi_penalty.sqp.workspace import Workspace
 
@@ -30,11 +31,17 @@ _CLOSE = 1e-4
 
 class Monitor:
     def __init__(
-        self, work: Workspace, tol: float, max_iter: int, deadline: float, observer: Callable[[], bool] | None
+        self,
+        work: Workspace,
+        options: Options,
+        max_iter: int,
+        deadline: float,
+        observer: Callable[[], bool] | None,
     ) -> None:
         self._work, self._residuals = work, work.residuals
-        self._tol, self._max_iter, self._deadline, self._observer = tol, max_iter, deadline, observer
-        work.iterate.tol = tol
+        self._max_iter, self._deadline, self._observer = max_iter, deadline, observer
+        self._options = options
+        work.iterate.tol = self._tol = options.tol
         self.history: list[Iteration] = []
         # The iterate with the least violation, and then the least cost; the kernel keeps a copy.
         self.best = 0
@@ -113,4 +120,8 @@ class Monitor:
         )
 
     def _near(self, tolerance: float) -> bool:
-        return self._residuals.relative_primal <= tolerance and self._residuals.relative_dual <= tolerance
+        residuals = self._residuals
+        feasible = (
+            residuals.relative_primal <= tolerance and residuals.primal <= self._options.constr_viol_tol
+        )
+        return feasible and residuals.relative_dual <= tolerance

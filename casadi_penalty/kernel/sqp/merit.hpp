@@ -10,7 +10,6 @@ struct Step {
   double norm;        // ‖d‖∞
   double pull;        // ‖Hd‖∞, which is the error in stationarity
   double square;      // dᵀd
-  double slope;       // ∇fᵀd
   double curvature;   // dᵀHd
   double before;      // the summed violation of the hard rows at d = 0
   double violation;   // of the linearised hard rows, summed
@@ -43,18 +42,10 @@ class Merit {
 
   Step measure_step() const {
     const Solution& s = qp_.solution;
-    Step step{max_norm(s.d),
-              max_norm(s.curved),
-              dot(s.d, s.d),
-              dot(qp_.gradient, s.d),
-              dot(s.d, s.curved),
-              0,
-              0,
-              0,
-              0,
-              0,
-              false};
-    step.decrease = -step.slope;
+    Step step{};
+    step.norm = max_norm(s.d), step.pull = max_norm(s.curved);
+    step.square = dot(s.d, s.d), step.curvature = dot(s.d, s.curved);
+    step.decrease = -dot(qp_.gradient, s.d);
     for (int i = 0; i < qp_.m; ++i) {
       const double lower = qp_.row_lower[i], upper = qp_.row_upper[i];
       step.decrease += row_penalty(qp_.value[i], lower, upper, qp_.low[i], qp_.high[i]) -

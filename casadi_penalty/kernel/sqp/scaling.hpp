@@ -11,6 +11,11 @@ class Scaling {
  public:
   Vector variable, row;
   double cost = 1;
+  // How much the scaled cost changes when every variable moves by 1. The multipliers of a control problem
+  // grow with it, and so with the number of stages.
+  double spread = 1;
+  // In the cost's units: the largest scaled gradient so far, and the largest entry of the scaled Hessian.
+  double cost_size = 0, hessian_size = 0;
 
   Scaling(int n, int m) : variable(n, 1), row(m, 1), least_(n, 1), work_(m) {}
 
@@ -20,21 +25,21 @@ class Scaling {
   // A variable's unit is its size, but at least 1 unless there is evidence that it lives on a smaller
   // scale: narrow bounds, or a unit change that would swamp every function in which it appears.
   void choose_least_units(const Model& model, const Pattern& jacobian) {
-    double cost_size = 0;
+    double cost_terms = 0;
     for (int i = 0; i < model.m; ++i) work_[i] = std::abs(model.g[i]);
     for (int j = 0; j < model.n; ++j) {
-      cost_size = std::max(cost_size, std::abs(model.gradient[j] * model.x[j]));
+      cost_terms = std::max(cost_terms, std::abs(model.gradient[j] * model.x[j]));
       for (int k = jacobian.start[j]; k < jacobian.start[j + 1]; ++k)
         work_[jacobian.row[k]] = std::max(work_[jacobian.row[k]], std::abs(model.jacobian[k] * model.x[j]));
     }
-    cost_size = std::max(cost_size, std::abs(*model.f));
+    cost_terms = std::max(cost_terms, std::abs(*model.f));
     const double noise = 1e-13 * max_norm(model.x, model.n);  // what an earlier solve left in place of zero
     for (int j = 0; j < model.n; ++j) {
       double natural = 0;
       const auto weigh = [&](double size, double slope) {
         if (slope != 0 && kDrift * natural < 1) natural = std::max(natural, size / std::abs(slope));
       };
-      weigh(cost_size, model.gradient[j]);
+      weigh(cost_terms, model.gradient[j]);
       for (int k = jacobian.start[j]; k < jacobian.start[j + 1]; ++k)
         weigh(work_[jacobian.row[k]], model.jacobian[k]);
       const double width = model.ubx[j] - model.lbx[j];
@@ -84,23 +89,33 @@ class Scaling {
     }
   }
 
-  double gradient_size(const Model& model) const {
-    double size = 0;
-    for (int j = 0; j < model.n; ++j) size = std::max(size, std::abs(model.gradient[j]) * variable[j]);
-    return size;
+  // Give the cost a new unit if the others have changed or it has drifted. Returns whether it has one.
+  bool scale_cost(const Model& model, bool first, bool others_changed) {
+    double gradient = 0, pull = 0;
+    for (int j = 0; j < model.n; ++j)
+      gradient = std::max(gradient, std::abs(model.gradient[j]) * variable[j]);
+    for (int i = 0; i < model.m; ++i) pull = std::max(pull, std::abs(model.lam[i]) / row[i]);
+    const double size = std::max(gradient, pull / (kCostDrift * spread)),
+                 curved = std::max(size, hessian_size);
+    cost_size = std::max({cost_size, gradient, first ? hessian_size : 0});
+    if (!others_changed && size * cost <= kCostDrift && (curved == 0 || curved * cost >= 1 / kCostDrift))
+      return false;
+    // The Hessian counts only where the gradient is small, as it is near a minimum.
+    const double unit = first || curved * last_cost_ < 1 ? curved : std::max(size, 1 / last_cost_);
+    last_cost_ = cost = unit > 0 ? 1 / std::max(unit, 1e-100) : 1;
+    return true;
   }
-
-  void scale_cost(double size) { cost = size > 0 ? 1 / std::max(size, 1e-100) : 1; }
 
  private:
   static constexpr double kSmallest = 1e-30;
   // Units change only when a variable is off by this factor, or a row's scaled gradient leaves this range.
-  static constexpr double kDrift = 30, kSteepRow = 1e2, kFlatRow = 1e-3;
+  static constexpr double kDrift = 30, kCostDrift = 100, kSteepRow = 1e2, kFlatRow = 1e-3;
   // A row whose gradient vanishes at the solution is not followed further than this.
   static constexpr double kMostMagnified = 1e6;
   double unit_at(const Model& model, int j) const { return std::max(least_[j], std::abs(model.x[j])); }
 
   Vector least_, work_;
+  double last_cost_ = 1;
 };
 
 }  // namespace penalty

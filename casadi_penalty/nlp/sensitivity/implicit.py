@@ -130,7 +130,7 @@ class _LinearSolve(Node):
         return _masked(kept, ca.vertcat(dgradient, dg))
 
     def _warn(self, status: Status, weak: int, fault: str) -> None:
-        if status is not Status.SOLVED:
+        if not status.success:
             message = f"Derivatives were taken at a point that is not a solution ({status.value})."
         elif fault:
             message = f"The solution is degenerate: {fault}. Its derivatives may not exist."
