@@ -37,7 +37,8 @@ class Source(NamedTuple):
 class Functions(ABC):
     """Write `x`, `p` and `lam`, call `prepare` if `p` has changed, evaluate, and read the outputs.
 
-    The Hessian is the lower triangle of that of f + lamᵀg. Without `second_order` only its pattern exists.
+    The Hessian is the lower triangle of that of f + lamᵀg if `curvature` is "exact", or its "gauss-newton"
+    approximation. For "bfgs" only its pattern exists.
     """
 
     # f and g; ∇f and ∇g; and the Hessian along with ∇f and ∇g, whose work it shares.
@@ -46,15 +47,15 @@ class Functions(ABC):
     evaluate_hessian: Callable[[], object]
 
     def __init__(
-        self, problem: Problem, jacobian: Pattern, hessian: Pattern, second_order: bool, spare_inputs: int = 0
+        self, problem: Problem, jacobian: Pattern, hessian: Pattern, curvature: str, spare_inputs: int = 0
     ) -> None:
         n, m = problem.n, problem.m
-        self.problem, self.second_order = problem, second_order
+        self.problem, self.curvature, self.second_order = problem, curvature, curvature != "bfgs"
         self.jacobian_pattern, self.hessian_pattern = jacobian, hessian
         self.inputs = np.zeros(n + 1 + m + problem.n_parameters + spare_inputs)
         self.x, cost_weight, self.lam, self.p, _ = _split(self.inputs, n, 1, m, problem.n_parameters)
         cost_weight[0] = 1
-        self.outputs = np.zeros(1 + m + n + len(jacobian.row) + second_order * len(hessian.row))
+        self.outputs = np.zeros(1 + m + n + len(jacobian.row) + self.second_order * len(hessian.row))
         self.f, self.g, self.gradient, self.jacobian, self.hessian = _split(
             self.outputs, 1, m, n, len(jacobian.row)
         )

@@ -24,7 +24,7 @@ _EXPANSION = 30
 
 
 def generate(problem: Problem, codegen: str, hessian: str, expand: bool = False) -> Functions:
-    """Return the model's functions, with the Hessian if `hessian` is "exact", or "auto" and it exists."""
+    """Return the model's functions, with the Hessian that is named; "auto" is exact if that exists."""
     functions = _choose(problem, codegen, hessian, expand)
     if codegen == "on":
         try:
@@ -46,7 +46,7 @@ def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Funct
         with contextlib.suppress(NotFlat):
             flat = flatten(function)
             if found := find_groups(flat, problem.n):
-                return LoopedFunctions(problem, *found, hessian != "bfgs")
+                return LoopedFunctions(problem, *found, "exact" if hessian == "auto" else hessian)
             expand |= flat.graph.size <= _SMALL_GRAPH + _EXPANSION * function.n_instructions()
     return _whole(problem, function.expand() if expand and not scalar else function, hessian)
 
@@ -54,14 +54,14 @@ def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Funct
 def _whole(problem: Problem, function: ca.Function, hessian: str) -> Functions:
     if hessian != "bfgs":
         try:
-            return WholeFunctions(problem, function, True)
+            return WholeFunctions(problem, function, "exact" if hessian == "auto" else hessian)
         except RuntimeError as error:
-            if hessian == "exact":
+            if hessian != "auto":
                 reason = str(error).strip().splitlines()[-1]
                 raise RuntimeError(
                     f'CasADi cannot give the Hessian: {reason} Set hessian to "bfgs".'
                 ) from None
-    return WholeFunctions(problem, function, False)
+    return WholeFunctions(problem, function, "bfgs")
 
 
 class AutoCompiler:

@@ -13,7 +13,7 @@ from casadi_penalty.arrays import Indices, Vector
 from casadi_penalty.codegen import emit
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.graph import CONST, INPUT, Graph, depends_on, needed_by
-from casadi_penalty.codegen.patterns import Group, Piece, differentiate
+from casadi_penalty.codegen.patterns import Group, Piece, by_cost, differentiate
 from casadi_penalty.model.problem import Problem
 
 
@@ -60,13 +60,15 @@ def _hessian_targets(pieces: list[Piece], n: int) -> tuple[Pattern, list[Any]]:
 
 
 class LoopedFunctions(Functions):
-    def __init__(self, problem: Problem, graph: Graph, groups: list[Group], second_order: bool) -> None:
-        n, m = problem.n, problem.m
-        pieces = [differentiate(group, graph, second_order) for group in groups]
+    def __init__(self, problem: Problem, graph: Graph, groups: list[Group], curvature: str) -> None:
+        n, m, second_order = problem.n, problem.m, curvature != "bfgs"
+        if curvature == "gauss-newton":
+            groups = [part for group in groups for part in by_cost(group)]
+        pieces = [differentiate(group, graph, curvature) for group in groups]
         jacobian, jacobian_targets = _jacobian_targets(pieces, n, m)
         hessian, hessian_targets = _hessian_targets(pieces, n)
         fixed = np.unique(np.concatenate([np.zeros(0, np.int32), *(piece.fixed.ravel() for piece in pieces)]))
-        super().__init__(problem, jacobian, hessian, second_order, len(fixed))
+        super().__init__(problem, jacobian, hessian, curvature, len(fixed))
         first_fixed, first_hessian = len(self.inputs) - len(fixed), len(self.outputs) - len(self.hessian)
         self._parameters = self._parameter_program(graph, fixed, first_fixed)
 

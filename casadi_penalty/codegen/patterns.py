@@ -11,6 +11,7 @@ import numpy as np
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices
 from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
+from casadi_penalty.codegen.gauss_newton import gauss_newton
 from casadi_penalty.codegen.graph import CONST, INPUT, Flat, Graph, read, replay
 
 # Pieces must be this many times smaller than the model to be worth their set-up ...
@@ -70,19 +71,29 @@ class Piece:
     hessian_entries: Any
 
 
-def differentiate(group: Group, graph: Graph, second_order: bool) -> Piece:
+def by_cost(group: Group) -> list[Group]:
+    """Split a group so that each output belongs to the cost in all its instances, or in none."""
+    kinds = np.unique(group.rows == 0, axis=1, return_inverse=True)[1].ravel()
+    return [
+        group._replace(inputs=group.inputs[:, kinds == kind], rows=group.rows[:, kinds == kind])
+        for kind in range(kinds.max() + 1)
+    ]
+
+
+def differentiate(group: Group, graph: Graph, curvature: str) -> Piece:
+    """`curvature` is "exact", "bfgs" for the pattern alone, or "gauss-newton" for a group from `by_cost`."""
     variables = group.inputs[group.is_variable]
     x, lam = ca.SX.sym("x", len(variables)), ca.SX.sym("lam", len(group.rows))
     inputs, fixed, symbols = _bind_inputs(group, graph, x)
     nodes = replay(group.shape, inputs)
     values = ca.cse(ca.densify(ca.vertcat(*[nodes[node] for node in group.outputs])))
     jacobian = ca.jacobian(values, x)
-    gradient = ca.gradient(ca.dot(lam, values), x)
-    if second_order:
-        hessian = lower_hessian(gradient, x)
-        pattern = hessian.sparsity()
+    if curvature == "gauss-newton":
+        hessian = gauss_newton(sum((values[k] for k in np.flatnonzero(group.rows[:, 0] == 0)), ca.SX(0)), x)
     else:
-        hessian, pattern = ca.SX(0, 0), curvature_pattern(gradient, x)
+        gradient = ca.gradient(ca.dot(lam, values), x)
+        hessian = lower_hessian(gradient, x) if curvature == "exact" else ca.SX(0, 0)
+    pattern = curvature_pattern(gradient, x) if curvature == "bfgs" else hessian.sparsity()
     flat = read(ca.Function("piece", [x, lam, symbols], [values, jacobian, hessian], {"cse": True}))
     outputs = np.split(flat.outputs, np.cumsum([values.nnz(), jacobian.nnz()]))
     entries = (np.array(sparsity.get_triplet(), int) for sparsity in (jacobian.sparsity(), pattern))

@@ -13,6 +13,7 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen import compiler, emit
 from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
+from casadi_penalty.codegen.gauss_newton import gauss_newton
 from casadi_penalty.model.problem import Problem
 
 
@@ -53,17 +54,20 @@ def symbols(function: ca.Function) -> tuple[Any, Any, Any, Any, Any]:
 
 
 class WholeFunctions(Functions):
-    def __init__(self, problem: Problem, function: ca.Function, second_order: bool) -> None:
+    def __init__(self, problem: Problem, function: ca.Function, curvature: str) -> None:
         x, p, lam, f, g = symbols(function)
         gradient, jacobian = ca.densify(ca.gradient(f, x)), ca.jacobian(g, x)
         self._functions = [function, ca.Function("nlp_gradients", [x, p], [gradient, jacobian])]
-        if second_order:
-            hessian = lower_hessian(ca.gradient(f + ca.dot(lam, g), x), x)
+        if curvature != "bfgs":
+            if curvature == "exact":
+                hessian = lower_hessian(ca.gradient(f + ca.dot(lam, g), x), x)
+            else:
+                hessian = gauss_newton(f, x, p)
             self._functions.append(ca.Function("nlp_hessian", [x, p, lam], [gradient, jacobian, hessian]))
             pattern = hessian.sparsity()
         else:
             pattern = curvature_pattern(gradient + ca.mtimes(jacobian.T, lam), x)
-        super().__init__(problem, Pattern.of(jacobian.sparsity()), Pattern.of(pattern), second_order)
+        super().__init__(problem, Pattern.of(jacobian.sparsity()), Pattern.of(pattern), curvature)
         self._bind(self._functions)
 
     def _bind(self, functions: list[ca.Function]) -> None:

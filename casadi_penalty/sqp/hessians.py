@@ -7,10 +7,9 @@ from casadi_penalty.sqp.workspace import Workspace
 
 
 class Exact:
-    exact = True
-
     def __init__(self, work: Workspace) -> None:
         self._work = work
+        self.exact = work.functions.curvature == "exact"
         self._loaded = False
 
     def start(self) -> bool:

@@ -67,7 +67,7 @@ class Options:
     rule: str = _option("adaptive", _one_of("adaptive", "paper", "classic"), "How p and r are chosen.")
     hessian: str = _option(
         "auto",
-        _one_of("auto", "exact", "bfgs"),
+        _one_of("auto", "exact", "gauss-newton", "bfgs"),
         "`auto` is exact where CasADi can give it, and BFGS under the paper's rule.",
     )
     codegen: str = _option(

@@ -29,9 +29,9 @@ _UNSOLVED = 1e-5
 class Kkt:
     def __init__(self, solver: Solver) -> None:
         self._problem = problem = solver.problem
-        # The solver's own functions serve, unless it runs on BFGS and has no Hessian.
+        # The solver's own functions serve, unless its Hessian is an approximation.
         self._functions, self._lock = solver.functions, solver._lock
-        if not self._functions.second_order:
+        if self._functions.curvature != "exact":
             self._functions = generate(problem, solver.options.codegen, "exact")
         n, size = problem.n, problem.n + problem.m
         patterns = self._functions.hessian_pattern, self._functions.jacobian_pattern

@@ -1,0 +1,136 @@
+"""The Gauss–Newton Hessian: the cost's own curvature, without that of its residuals or of any constraint.
+
+The cost is read as a weighted sum of terms. A square r² gives 2∇r∇rᵀ, and so do the products that make up a
+quadratic form eᵀQe. Any other term keeps its exact Hessian.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+
+from casadi_penalty.codegen.derivatives import lower_hessian
+
+_SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
+_POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
+
+
+class _Node(NamedTuple):
+    expression: ca.SX
+    operation: int
+    arguments: tuple[int, ...]
+    varies: bool
+
+
+class _Cost:
+    """A cost's graph. Nodes go by their hash, and arguments come before their users."""
+
+    def __init__(self, cost: ca.SX, x: ca.SX) -> None:
+        variables = {entry.element_hash() for entry in x.nonzeros()}
+        self.root = cost.element_hash()
+        self.nodes: dict[int, _Node] = {}
+        pending: list[tuple[ca.SX, list[ca.SX] | None]] = [(cost, None)]
+        while pending:
+            node, given = pending.pop()
+            if (key := node.element_hash()) in self.nodes:
+                continue
+            if given is None:
+                given = [] if node.is_leaf() else [node.dep(k) for k in range(node.n_dep())]
+                pending += [(node, given), *((argument, None) for argument in given)]
+                continue
+            arguments = tuple(argument.element_hash() for argument in given)
+            varies = key in variables or any(self.nodes[argument].varies for argument in arguments)
+            self.nodes[key] = _Node(node, node.op(), arguments, varies)
+
+    def summands(self, key: int) -> list[int]:
+        """Return the varying arguments of a node that is linear in them, and otherwise none."""
+        node = self.nodes[key]
+        varying = [argument for argument in node.arguments if self.nodes[argument].varies]
+        scaled = node.operation == ca.OP_MUL or (
+            node.operation == ca.OP_DIV and varying == [node.arguments[0]]
+        )
+        return varying if node.operation in _SUMS or (scaled and len(varying) == 1) else []
+
+    def reach(self, key: int) -> set[int]:
+        """Return a node, and all that it is a linear combination of."""
+        found, pending = {key}, [key]
+        while pending:
+            fresh = set(self.summands(pending.pop())) - found
+            found |= fresh
+            pending += fresh
+        return found
+
+    def core(self, key: int) -> int:
+        """Strip a node of its constant factors and offsets."""
+        while len(inner := self.summands(key)) == 1:
+            key = inner[0]
+        return key
+
+    def factors(self, key: int) -> tuple[int, int] | None:
+        """Return the two varying factors of a term, if it has them."""
+        node = self.nodes[key]
+        squared = node.operation in _POWERS and self.nodes[node.arguments[1]].expression.is_constant()
+        if node.operation == ca.OP_SQ or (squared and float(self.nodes[node.arguments[1]].expression) == 2):
+            return node.arguments[0], node.arguments[0]
+        return (node.arguments[0], node.arguments[1]) if node.operation == ca.OP_MUL else None
+
+    def quadratic_terms(self, terms: list[int]) -> dict[int, tuple[int, int]]:
+        """Return the squares, and the products of things that are squared, with their factors."""
+        products = {key: pair for key in terms if (pair := self.factors(key))}
+        own, residuals = set(), set()
+        for key, pair in products.items():
+            for one, other in (pair, pair[::-1]):
+                if one == other or self.core(one) in self.reach(other):
+                    own.add(key)
+                    residuals.add(self.core(one))
+        return {
+            key: pair
+            for key, pair in products.items()
+            if key in own or all(self.core(factor) in residuals for factor in pair)
+        }
+
+
+class Squares(NamedTuple):
+    """A cost as outer(s, x) with s = residuals(x), where `outer` is quadratic in s, apart from x."""
+
+    outer: ca.SX
+    s: ca.SX
+    residuals: ca.SX
+
+
+def find_squares(cost: ca.SX, x: ca.SX) -> Squares:
+    graph = _Cost(ca.densify(cost), x)
+    reached = graph.reach(graph.root)
+    top = [key for key, node in graph.nodes.items() if key in reached and node.varies]
+    quadratic = graph.quadratic_terms([key for key in top if not graph.summands(key)])
+    symbols = {factor: ca.SX.sym("s") for pair in quadratic.values() for factor in pair}
+    rebuilt: dict[int, ca.SX] = {}
+    for key in top:
+        node = graph.nodes[key]
+        if key in quadratic:
+            rebuilt[key] = symbols[quadratic[key][0]] * symbols[quadratic[key][1]]
+        elif graph.summands(key):
+            given = [rebuilt.get(argument, graph.nodes[argument].expression) for argument in node.arguments]
+            rebuilt[key] = (ca.SX.unary if len(given) == 1 else ca.SX.binary)(node.operation, *given)
+    nothing = ca.SX(0, 1)
+    residuals = ca.vertcat(nothing, *(graph.nodes[key].expression for key in symbols))
+    return Squares(rebuilt.get(graph.root, cost), ca.vertcat(nothing, *symbols.values()), residuals)
+
+
+def gauss_newton(cost: Any, x: Any, p: Any = None) -> Any:
+    """Return the lower triangle. An MX cost that CasADi cannot expand is one term, and keeps its Hessian."""
+    if isinstance(cost, ca.MX):
+        try:
+            scalar = ca.Function("cost", [x, p], [cost]).expand()
+        except RuntimeError:
+            return lower_hessian(ca.gradient(cost, x), x)
+        inputs = scalar.sx_in()
+        return ca.Function("gauss_newton", inputs, [gauss_newton(*scalar.call(inputs, True), *inputs)])(x, p)
+    outer, s, residuals = find_squares(cost, x)
+    hessian = lower_hessian(ca.gradient(outer, x), x)
+    if not s.numel():
+        return hessian
+    weights = ca.substitute(ca.jacobian(ca.gradient(outer, s), s), s, residuals)
+    slopes = ca.jacobian(residuals, x)
+    return hessian + ca.tril(slopes.T @ (weights @ slopes))
