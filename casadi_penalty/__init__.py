@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from casadi_penalty.batch.solve import solve_many
     from casadi_penalty.compat.patch import patched
     from casadi_penalty.control.ocp import Ocp
+    from casadi_penalty.control.online.mhe import Mhe
     from casadi_penalty.control.online.mpc import Mpc
     from casadi_penalty.control.solution import OcpSolution
+    from casadi_penalty.control.statement.profiles import Samples
     from casadi_penalty.control.statement.statement import FreeTime
     from casadi_penalty.nl.reader import NlModel, read_nl
     from casadi_penalty.nl.records import NlError
@@ -24,6 +26,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = [
     "FreeTime",
+    "Mhe",
     "ModelFunctions",
     "Mpc",
     "NlError",
@@ -32,6 +35,7 @@ __all__ = [
     "OcpSolution",
     "Opti",
     "Outcome",
+    "Samples",
     "SolveError",
     "multistart",
     "nlpsol",
@@ -45,6 +49,8 @@ __all__ = [
 # Imported on first use, so that a program pays only for the parts that it needs.
 _LAZY = {
     "FreeTime": "control.statement.statement",
+    "Mhe": "control.online.mhe",
+    "Samples": "control.statement.profiles",
     "Mpc": "control.online.mpc",
     "NlError": "nl.records",
     "NlModel": "nl.reader",

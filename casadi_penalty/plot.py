@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+import contextlib
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from casadi_penalty.arrays import Vector
 from casadi_penalty.control.ocp import Ocp
-from casadi_penalty.control.solution import OcpSolution
+from casadi_penalty.control.solution import OcpSolution, arcs_of, names_of, pieces, trajectory_of
+from casadi_penalty.control.statement.symbols import RUNNING, Kind
 from casadi_penalty.model.problem import Problem
 
 if TYPE_CHECKING:
@@ -73,45 +76,106 @@ def convergence(runs: Any, axes: Any = None) -> Any:
     return axes
 
 
-def trajectories(solution: OcpSolution, names: Sequence[str] | None = None, axes: Any = None) -> Any:
-    """Draw states, algebraic variables and controls, one to an axes, with their bounds and the mesh."""
+def trajectories(solution: OcpSolution, names: Any = None, axes: Any = None) -> Any:
+    """Draw functions of time, one to an axes, with their limits and the mesh.
+
+    `names` lists quantities by name, named constraints and expressions, or is a dict of those by label.
+    By default it is the states, algebraic variables and controls.
+    """
     if not isinstance(solution, OcpSolution):
         raise TypeError(f"trajectories() takes the solution of an Ocp, not {type(solution).__name__}.")
-    names = solution._unknowns() if names is None else [names] if isinstance(names, str) else names
-    quantities = [solution._model.symbols.find(name) for name in names]
-    axes = _axes(axes, len(quantities), 1, (6.4, 0.8 + 1.3 * len(quantities)), sharex=True)
-    mesh = solution._transcription.mesh
-    # Each interval is drawn from end to end, so that a control's jumps are upright.
-    taus = np.linspace(0, 1, max(_SAMPLES // len(mesh), 2) + 1)
-    numbers = np.repeat(np.arange(len(mesh) - 1), len(taus))
-    fractions = (mesh[:-1, None] + np.diff(mesh)[:, None] * taus).ravel()
-    times = solution.t[0] + solution.T * fractions
-    for ax, quantity in zip(axes, quantities, strict=True):
-        lines = ax.plot(times, solution._sample(quantity.symbol, fractions, numbers))
-        for line, *bounds in zip(lines, *solution._bounds(quantity), strict=True):
-            values = np.asarray(line.get_ydata())
-            # A bound far from the curve would flatten it.
-            reach = 2 * max(np.ptp(values), np.abs(values).max())
-            for bound in bounds:
-                if np.abs(values - bound).min() <= reach:
-                    ax.axhline(bound, color=line.get_color(), linestyle="--", linewidth=0.8)
+    if names is None:
+        names = names_of(solution, Kind.STATE, Kind.ALGEBRAIC, Kind.CONTROL)
+    if not isinstance(names, Mapping):
+        names = [names] if isinstance(names, str | ca.SX) else names
+    labelled = names.items() if isinstance(names, Mapping) else [(None, name) for name in names]
+    panels = [_panel(solution, label, shown) for label, shown in labelled]
+    axes = _axes(axes, len(panels), 1, (6.4, 0.8 + 1.3 * len(panels)), sharex=True)
+    for ax, panel in zip(axes, panels, strict=True):
+        lines = ax.plot(panel.times, panel.values)
+        for line, values, *limits in zip(lines, panel.values.T, panel.lower.T, panel.upper.T, strict=True):
+            # A limit far from the curve would flatten it.
+            finite = values[np.isfinite(values)]
+            reach = 2 * max(np.ptp(finite), np.abs(finite).max()) if len(finite) else 0
+            for limit in limits:
+                if (np.abs(values - limit) <= reach).any():
+                    ax.plot(panel.times, limit, color=line.get_color(), linestyle="--", linewidth=0.8)
         ax.plot(
             solution.t,
-            np.zeros(len(mesh)),
+            np.zeros(len(solution.t)),
             "|",
             color="0.4",
             markersize=9,
             transform=ax.get_xaxis_transform(),
         )
-        ax.set_ylabel(quantity.name, parse_math=False)
+        for arc in arcs_of(solution)[1:]:
+            ax.axvline(arc.t0, color="0.85", linewidth=0.8, zorder=0)
+        ax.set_ylabel(panel.label, parse_math=False)
         ax.margins(x=0.01, y=0.12)
-        if quantity.size > 1:
-            entries = [quantity.entry(index) for index in range(quantity.size)]
+        if panel.multiplier is not None:
+            twin = ax.twinx()
+            twin.plot(panel.times, panel.multiplier, color="0.5", linestyle=":", linewidth=1)
+            twin.set_ylabel("multiplier", color="0.5")
+        if len(lines) > 1:
+            beside = 1 if panel.multiplier is None else 1.15
             _legend(
-                ax, lines, entries, loc="center left", bbox_to_anchor=(1, 0.5), ncols=1 + quantity.size // 7
+                ax,
+                lines,
+                panel.entries,
+                loc="center left",
+                bbox_to_anchor=(beside, 0.5),
+                ncols=1 + len(lines) // 7,
             )
     axes[-1].set_xlabel("t")
     return axes
+
+
+class _Panel(NamedTuple):
+    """What one axes shows. The tables have a row for each time, and a row of NaN between phases."""
+
+    label: str
+    entries: list[str]
+    times: Vector
+    values: Vector
+    lower: Vector
+    upper: Vector
+    multiplier: Vector | None
+
+
+def _panel(solution: OcpSolution, label: Any, shown: Any) -> _Panel:
+    model = trajectory_of(solution).model
+    rows = [row for row in model.rows if isinstance(shown, str) and row.key == shown and row.on_path]
+    if rows and shown not in names_of(solution, *RUNNING):
+        own = {
+            arc: [row.expression for row in rows if row.phase == arc.part.number] for arc in arcs_of(solution)
+        }
+        columns = {arc: ca.vertcat(*expressions) for arc, expressions in own.items() if expressions}
+    else:
+        rows, columns = [], pieces(solution, shown)[0]
+    tables, size, quantity = [], max(column.numel() for column in columns.values()), None
+    for arc, column in columns.items():
+        # Each interval is drawn from end to end, so that a control's jumps are upright.
+        count = max(_SAMPLES // len(solution.t), 2) + 1
+        taus = np.array([0, 1 - 1e-6, 1]) if arc.model.discrete else np.linspace(0, 1, count)
+        fractions, numbers = arc.within(taus)
+        table = np.full((5, len(fractions) + 1, size), np.nan)
+        table[0, :-1], own_part = arc.times(fractions)[:, None], table[:, :-1, : column.numel()]
+        own_part[1] = arc.sample(column, fractions, numbers)
+        if rows:
+            _, _, *others = solution(arc.model.phase.name).constraint(shown, arc.times(fractions))
+            own_part[2:] = np.reshape(others, own_part[2:].shape)
+        with contextlib.suppress(ValueError):
+            quantity = None if rows else model.symbols.find(column)
+            if quantity and quantity.kind in RUNNING:
+                own_part[2:4] = arc.limits(quantity.kind)[:, None, arc.model.entries(quantity)]
+        tables.append(table)
+    times, values, lower, upper, multiplier = np.concatenate(tables, axis=1)[:, :-1]
+    if label is None:
+        label = shown if isinstance(shown, str) else quantity.name if quantity else f"{shown!s:.24}"
+    entries = [f"{label}[{index}]" for index in range(size)]
+    if quantity and quantity.size == size:
+        entries = [f"{label}{quantity.entry(index).removeprefix(quantity.name)}" for index in range(size)]
+    return _Panel(str(label), entries, times[:, 0], values, lower, upper, multiplier if rows else None)
 
 
 def iterates(
@@ -158,7 +222,7 @@ def sparsity(model: Any, axes: Any = None) -> Any:
     if isinstance(model, Ocp):
         model = model.to_nlp()[0]
     elif isinstance(model, OcpSolution):
-        model = model._program.graph.nlp
+        model = trajectory_of(model).program.graph.nlp
     elif not isinstance(model, Mapping):
         model = {key: getattr(model, key) for key in "xpfg"}
     function = Problem.from_nlp(model).function

@@ -14,7 +14,9 @@ from casadi_penalty import __version__, plot
 from casadi_penalty.cli.model_file import ModelFile, load
 from casadi_penalty.cli.solution_file import Report, solve_file
 from casadi_penalty.control.ocp import Ocp
+from casadi_penalty.control.solution import names_of
 from casadi_penalty.control.transcription.method import METHODS, SETTINGS
+from casadi_penalty.control.transcription.transcription import UNKNOWNS
 from casadi_penalty.sqp.options import DECLARED
 
 SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
@@ -144,7 +146,7 @@ def _draw(report: Report, title: str, path: Path) -> None:
         figure = Figure((6.4, 7.2), layout="constrained")
         plot.convergence(report.stats, figure.subplots(3, sharex=True))
     else:
-        rows = len(solution._unknowns())
+        rows = len(names_of(solution, *UNKNOWNS))
         figure = Figure((12.8, max(7.2, 1.1 * rows)), layout="constrained")
         halves = figure.add_gridspec(1, 2)
         left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])

@@ -13,7 +13,7 @@ import numpy as np
 
 from casadi_penalty.cli.model_file import ModelFile
 from casadi_penalty.control.ocp import Ocp
-from casadi_penalty.control.solution import OcpSolution
+from casadi_penalty.control.solution import OcpSolution, arcs_of, trajectory_of
 from casadi_penalty.control.statement.symbols import Kind
 from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nl.reader import NlModel
@@ -100,12 +100,16 @@ def _solve_opti(opti: ca.Opti, names: Mapping[str, Any], options: Mapping[str, A
 
 def _ocp(solution: OcpSolution) -> dict[str, Any]:
     def each(kind: Kind, read: Callable[[str], Any]) -> dict[str, Any]:
-        return {quantity.name: read(quantity.name) for quantity in solution._model.quantities[kind]}
+        return {own.name: read(own.name) for arc in arcs_of(solution) for own in arc.model.visible(kind)}
 
     return {
-        "method": str(solution._transcription.method),
+        "method": str(trajectory_of(solution).transcription),
         "T": solution.T,
         "t": solution.t,
+        "phases": [
+            {"name": arc.model.phase.name, "t0": arc.t0, "T": arc.T, "points": len(arc.part.mesh)}
+            for arc in arcs_of(solution)
+        ],
         "states": each(Kind.STATE, solution.sample),
         "controls": each(Kind.CONTROL, solution.sample),
         "algebraics": each(Kind.ALGEBRAIC, solution.sample),

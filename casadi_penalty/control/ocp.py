@@ -1,45 +1,82 @@
-"""Solve an optimal control problem: transcribe it, solve the NLP, and refine the mesh."""
+"""An optimal control problem: its phases, and the call that solves it."""
 
 from __future__ import annotations
 
 import difflib
 import inspect
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.solution import OcpSolution, Refinement
-from casadi_penalty.control.statement.statement import FreeTime, Statement
-from casadi_penalty.control.statement.symbols import GIVEN
-from casadi_penalty.control.transcription.layout import Transfer
-from casadi_penalty.control.transcription.mesh import make_mesh, refine
+from casadi_penalty.control.solution import OcpSolution, Refinement, trajectory_of
+from casadi_penalty.control.solving import Solving
+from casadi_penalty.control.statement import constraints
+from casadi_penalty.control.statement.declarations import Declarations
+from casadi_penalty.control.statement.statement import FreeTime, Stage, declarations, phase_of
+from casadi_penalty.control.statement.symbols import When
+from casadi_penalty.control.transcription.mesh import Mesh, refine
+from casadi_penalty.control.transcription.meshing import lay
 from casadi_penalty.control.transcription.method import SETTINGS, Method
-from casadi_penalty.control.transcription.program import Program, horizon
-from casadi_penalty.control.transcription.transcription import Transcription
+from casadi_penalty.control.transcription.program import horizons
 from casadi_penalty.nlp.failure import SolveError
-from casadi_penalty.nlp.reuse import LastSolver
 from casadi_penalty.sqp.options import DECLARED, Options
 
+_INTERVALS = 50
 
-class Ocp(Statement):
-    """An optimal control problem in continuous time. Its transcription is chosen in `solve`."""
 
-    def __init__(self, T: float | FreeTime = 1.0, t0: float = 0.0) -> None:
-        super().__init__(T, t0)
-        self._built: tuple[int, Program] | None = None
-        self._solver = LastSolver()
+class Ocp(Stage):
+    """An optimal control problem. Its transcription is chosen in `solve`."""
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy, made with `copy.deepcopy`, builds its own transcription and solver."""
-        return vars(self) | {"_built": None, "_solver": LastSolver()}
+    def __init__(self, T: float | FreeTime = 1.0, t0: float | FreeTime = 0.0) -> None:
+        """Start a problem over the times from `t0` to `t0 + T`."""
+        super().__init__(Declarations(), "", T, t0)
+        self._solving = Solving(declarations(self))
+
+    def stage(self, name: str, T: float | FreeTime = 1.0, t0: float | FreeTime | None = None) -> Stage:
+        """Add a phase, with its own states, dynamics and mesh. By default it starts as the last ends."""
+        declared = declarations(self)
+        if not isinstance(name, str) or not name or any(name == phase.name for phase in declared.phases):
+            raise ValueError(f"Every phase needs a name of its own as its first argument, not {name!r}.")
+        last = declared.phases[-1]
+        follows = last if last.number or declared.states(last) else last.origin
+        declared.revision += 1
+        return Stage(declared, name, T, follows if t0 is None else t0)
+
+    def link(self, first: Stage, second: Stage, names: Sequence[str] | None = None) -> None:
+        """Make states go on from the end of one phase into another: those named, or all that share a name."""
+        declared = declarations(self)
+        if not all(isinstance(stage, Stage) and declarations(stage) is declared for stage in (first, second)):
+            raise ValueError(f"link() takes two phases of this Ocp, not {first!r} and {second!r}.")
+        before, after = (
+            {state.name.removeprefix(phase.prefix): state for state in declared.states(phase)}
+            for phase in map(phase_of, (first, second))
+        )
+        shared = [name for name in before if name in after]
+        chosen = shared if names is None else [names] if isinstance(names, str) else list(names)
+        if not chosen or set(chosen) - set(shared):
+            raise ValueError(
+                f"The states that the phases {first.name!r} and {second.name!r} share are "
+                f"{', '.join(shared) or 'none'}. Tie others with subject_to(), at_tf() and at_t0()."
+            )
+        for name in chosen:
+            if before[name].shape != after[name].shape:
+                raise ValueError(f"The {before[name]} and the {after[name]} differ in size.")
+        for name in chosen:
+            gap = (after[name].symbols[When.START] - before[name].symbols[When.END]) / ca.DM(
+                after[name].scale
+            )
+            label = f"the link from {before[name].name} to {after[name].name}"
+            declared.rows += constraints.parse(declared.symbols, gap == 0, label, np.inf, 0, None)
+        declared.revision += 1
 
     def solve(
         self,
         method: str = "multiple_shooting",
-        grid: Any = 50,
+        grid: Any = None,
         *,
         guess: OcpSolution | None = None,
         mesh_tol: float | None = None,
@@ -61,88 +98,58 @@ class Ocp(Statement):
         for name, limit in (("max_intervals", max_intervals), ("max_refinements", max_refinements)):
             if not (isinstance(limit, numbers.Real) and limit >= 0):
                 raise ValueError(f"{name} must be a number, 0 or more, not {limit!r}.")
-        solution = self._solve(chosen, make_mesh(grid, *horizon(self._profiles)), guess, parsed)
+        model = self._solving.model()
+        meshing = lay(model, declarations(self).profiles, chosen, grid, _INTERVALS)
+        solution = self._solving.solve(model, meshing, guess, parsed)
         if mesh_tol is not None:
-            solution = self._refine(solution, mesh_tol, max_intervals, max_refinements, parsed)
+            intervals: list[int] = []
+            errors: list[float] = []
+            while solution.success:
+                transcription = trajectory_of(solution).transcription
+                intervals.append(transcription.intervals)
+                errors.append(solution.error)
+                if errors[-1] <= mesh_tol:
+                    outcome = "met"
+                elif intervals[-1] >= max_intervals:
+                    outcome = f"not met within max_intervals = {max_intervals}"
+                elif len(intervals) > max_refinements:
+                    outcome = f"not met within max_refinements = {max_refinements}"
+                else:
+                    meshes = {}
+                    for number, part in transcription.parts.items():
+                        own, order = (
+                            solution(part.model.phase.name).interval_errors,
+                            part.schemes[0].local_order,
+                        )
+                        points = refine(part.mesh, own, mesh_tol, max(order, 1), max_intervals)
+                        meshes[number] = Mesh.of(points, part.methods[0])
+                    solution = self._solving.solve(model, meshing._replace(meshes=meshes), solution, parsed)
+                    continue
+                outcome += f": the error is {errors[-1]:.1e} on {intervals[-1]} intervals"
+                break
+            else:
+                outcome = f"not met: the solve on {len(solution.t) - 1} intervals failed"
+            met = solution.success and errors[-1] <= mesh_tol
+            solution.refinement = Refinement(met, f"mesh_tol = {mesh_tol:g} {outcome}.", intervals, errors)
+            if parsed.print_level:
+                print(solution.refinement.message)
         if parsed.error_on_fail and not solution.success:
             raise SolveError(f"Solver failed with {solution.status}. {solution.message}", solution)
         return solution
 
     def to_nlp(
-        self, method: str = "multiple_shooting", grid: Any = 50, **settings: Any
+        self, method: str = "multiple_shooting", grid: Any = None, **settings: Any
     ) -> tuple[dict[str, Any], dict[str, Vector]]:
         """Return the transcription as an nlp dict and the arguments of its call, for any `nlpsol`."""
         chosen = Method.take(method, settings)
         for name in settings:
             raise ValueError(f"Method {method!r} has no setting {name!r}.")
-        program = self._program(chosen, make_mesh(grid, *horizon(self._profiles)))
-        if program.limits.soft(1.0) is not None:
+        model = self._solving.model()
+        meshing = lay(model, declarations(self).profiles, chosen, grid, _INTERVALS)
+        program = self._solving.program(model, meshing)
+        if program.limits.soft(horizons(model, meshing.profiles)) is not None:
             raise ValueError("An nlp dict cannot hold soft constraints.")
-        return dict(program.graph.nlp), program.arguments(self._profiles)
-
-    def _program(self, method: Method, mesh: Vector) -> Program:
-        if self._built is None or self._built[0] != self._revision:
-            model = self._freeze(self._rows)
-        else:
-            last = self._built[1]
-            if last.transcription.method == method and np.array_equal(last.transcription.mesh, mesh):
-                return last
-            model = last.model
-        self._built = self._revision, Program(Transcription(model, method, mesh))
-        return self._built[1]
-
-    def _solve(
-        self, method: Method, mesh: Vector, guess: OcpSolution | None, options: Options
-    ) -> OcpSolution:
-        program, profiles = self._program(method, mesh), dict(self._profiles)
-        if guess is not None:
-            known = {own.name for group in guess._model.quantities.values() for own in group}
-            for quantity in self._symbols.quantities.values():
-                if quantity.kind not in GIVEN and quantity.name in known:
-                    profiles[quantity.name] = guess._profile(quantity)
-        arguments = program.arguments(profiles)
-        if guess is not None and guess._model is program.model and guess._transcription.method == method:
-            old, new = guess._transcription, program.transcription
-            arguments["lam_x0"] = Transfer(old.variables, new.variables).multipliers(guess._point.lam_x)
-            arguments["lam_g0"] = Transfer(old.rows, new.rows).multipliers(guess._point.lam_g)
-        soft = program.limits.soft(horizon(self._profiles)[1])
-        result = self._solver.solve(program.problem, options, None, **arguments, soft=soft)
-        return OcpSolution(program, arguments["p"], result)
-
-    def _refine(
-        self,
-        solution: OcpSolution,
-        tolerance: float,
-        max_intervals: int,
-        max_refinements: int,
-        options: Options,
-    ) -> OcpSolution:
-        intervals: list[int] = []
-        errors: list[float] = []
-        while solution.success:
-            transcription = solution._transcription
-            intervals.append(transcription.intervals)
-            errors.append(solution.error)
-            if errors[-1] <= tolerance:
-                outcome = "met"
-            elif intervals[-1] >= max_intervals:
-                outcome = f"not met within max_intervals = {max_intervals}"
-            elif len(intervals) > max_refinements:
-                outcome = f"not met within max_refinements = {max_refinements}"
-            else:
-                order = transcription.scheme.local_order
-                mesh = refine(transcription.mesh, solution.interval_errors, tolerance, order, max_intervals)
-                solution = self._solve(transcription.method, mesh, solution, options)
-                continue
-            outcome += f": the error is {errors[-1]:.1e} on {intervals[-1]} intervals"
-            break
-        else:
-            outcome = f"not met: the solve on {solution._transcription.intervals} intervals failed"
-        met = solution.success and errors[-1] <= tolerance
-        solution.refinement = Refinement(met, f"mesh_tol = {tolerance:g} {outcome}.", intervals, errors)
-        if options.print_level:
-            print(solution.refinement.message)
-        return solution
+        return dict(program.graph.nlp), program.arguments(meshing.profiles)
 
 
 def parse_options(options: dict[str, Any], caller: Callable[..., Any]) -> Options:

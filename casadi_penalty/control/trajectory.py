@@ -3,160 +3,174 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.accuracy.error import interval_errors
-from casadi_penalty.control.statement.profiles import Profile
-from casadi_penalty.control.statement.symbols import RUNNING, Kind, Quantity, When, is_global
+from casadi_penalty.control.statement.constraints import Row
+from casadi_penalty.control.statement.declarations import Horizon
+from casadi_penalty.control.statement.model import Dynamics
+from casadi_penalty.control.statement.profiles import Profile, constant
+from casadi_penalty.control.statement.symbols import GIVEN, RUNNING, Kind, Quantity, is_global
+from casadi_penalty.control.transcription.evaluation import at_each
+from casadi_penalty.control.transcription.expressions import kept
+from casadi_penalty.control.transcription.interval import Interval, Scheme
+from casadi_penalty.control.transcription.layout import Integers
 from casadi_penalty.control.transcription.program import Program
+from casadi_penalty.control.transcription.transcription import UNKNOWNS, VARIABLES, Part, Values
+from casadi_penalty.sqp.result import Point
 
 # A time this close to a mesh point, as a fraction of the horizon, is that point.
 _ROUNDING = 1e-12
 # A time may overshoot the horizon by this fraction: a final time is only known to the solver's tolerance.
-_OVERSHOOT = 1e-6
+OVERSHOOT = 1e-6
+
+
+class Arc:
+    """One phase of a trajectory."""
+
+    def __init__(self, part: Part, values: Values, horizon: Horizon) -> None:
+        self.part, self.model, self.values = part, part.model, values
+        self.t0, self.T = horizon
+
+    def times(self, fractions: Vector) -> Vector:
+        return self.t0 + self.T * fractions
+
+    def within(self, taus: Vector) -> tuple[Vector, Integers]:
+        """Return the same local points of every interval, as fractions, and the interval of each."""
+        mesh = self.part.mesh
+        fractions = mesh[:-1, None] + np.diff(mesh)[:, None] * taus
+        return fractions.ravel(), np.repeat(np.arange(self.part.intervals), len(taus))
+
+    def interpolate(self, fractions: Vector, numbers: Integers | None = None) -> Values:
+        """`numbers` are the intervals to read. By default a mesh point belongs to the later one."""
+        part, mesh = self.part, self.part.mesh
+        if numbers is None:
+            numbers = np.clip(np.searchsorted(mesh, fractions + _ROUNDING) - 1, 0, part.intervals - 1)
+        taus = np.clip((fractions - mesh[numbers]) / np.diff(mesh)[numbers], 0, 1)
+        taus[fractions + _ROUNDING >= mesh[numbers + 1]] = 1
+        tables = [np.zeros((self.model.size(kind), len(fractions))) for kind in RUNNING]
+        for scheme, where in part.by_scheme(numbers):
+            interpolant = kept(self.model, ("interpolant", scheme), lambda: _interpolant(self.model, scheme))  # noqa: B023
+            inputs = part.inputs(self.values, scheme, numbers[where])
+            for table, own in zip(
+                tables, at_each(interpolant, len(where), taus[where], *inputs), strict=True
+            ):
+                table[:, where] = own
+        x, u, z, q = tables
+        return Values(x, u, z, q, self.values.c)
+
+    def sample(self, column: ca.SX, fractions: Vector, numbers: Integers | None = None) -> Vector:
+        """Return a pointwise expression, with a row for each fraction."""
+        function, values = self.model.pointwise("sample", column), self.interpolate(fractions, numbers)
+        return at_each(function, len(fractions), self.times(fractions), *values)[0].T
+
+    def limits(self, kind: Kind) -> Vector:
+        """Return a kind's lower bounds along the path, and its upper ones, in the user's units."""
+        model = self.model
+        function = kept(
+            model, ("limits", kind), lambda: ca.Function("limits", [model.c], list(model.limits(kind)))
+        )
+        return np.hstack(at_each(function, 1, self.values.c)).T
 
 
 class Trajectory:
-    def __init__(self, program: Program, w: Vector, p: Vector, lam_g: Vector) -> None:
-        self._program, self._transcription, self._model = program, program.transcription, program.model
-        self._w, self._p, self._lam_g = w, p, lam_g
+    def __init__(self, program: Program, p: Vector, point: Point) -> None:
+        self.program, self.transcription, self.model = program, program.transcription, program.model
+        self.p, self.point = p, point
 
-    @property
-    def T(self) -> float:
-        """The length of the horizon."""
-        return self._constant(self._model.symbols.find("T")).item()
-
-    @property
-    def t(self) -> Vector:
-        """The times of the mesh points."""
-        return self._t0 + self.T * self._transcription.mesh
-
-    def sample(self, expression: Any, t: Any = None) -> Any:
-        """Evaluate an expression, or a quantity by name, at the times `t`: by default the mesh points.
-
-        The result has a row for each time. A single time or a scalar expression drops that axis.
-        """
-        symbols = self._model.symbols
-        column = symbols.column(self._named(expression), "The expression to sample")
-        if totals := [symbol for symbol in ca.symvar(column) if is_global(*symbols.roles(symbol))]:
-            column = ca.substitute(column, ca.vertcat(*totals), ca.SX(self.value(totals)))
-        return _squeeze(self._sample(column, self._fractions(t)), t)
-
-    def value(self, expression: Any) -> Any:
-        """Evaluate an expression of variables, parameters, `at_t0`, `at_tf` and `integral`."""
-        model = self._model
-        column = model.symbols.column(self._named(expression), "The expression")
-        for role in model.symbols.roles(column):
-            if role.when is When.PATH:
-                raise ValueError(f"The {role.quantity} changes along the path. Use sample() for it.")
-        states, *inputs = map(ca.DM, self._unpacked)
-        _, values = self._program.graph.evaluate(model.totals(column), states, inputs)
-        return _squeeze(np.array([list(map(float, values))]), 0.0)
-
-    def costate(self, state: Any, t: Any = None) -> Any:
-        """Return a state's costate: the gradient of the cost to go. It is linear between mesh points."""
-        quantity = self._model.symbols.find(state)
-        if quantity.kind is not Kind.STATE:
-            raise ValueError(f"Only a state has a costate, and this is the {quantity}.")
-        fractions, mesh = self._fractions(t), self._transcription.mesh
-        entries = self._costates[self._model.entries(quantity)] / quantity.scale[:, None]
-        return _squeeze(np.column_stack([np.interp(fractions, mesh, entry) for entry in entries]), t)
-
-    @cached_property
-    def interval_errors(self) -> Vector:
-        """Each interval's relative error against an accurate integration from its own start."""
-        states, *inputs = self._unpacked
-        return interval_errors(self._program.graph, states, inputs)
-
-    @property
-    def error(self) -> float:
-        """The discretisation error: the largest of `interval_errors`."""
-        return float(self.interval_errors.max())
-
-    @property
-    def _t0(self) -> float:
-        return self._constant(self._model.symbols.find("t0")).item()
-
-    @cached_property
-    def _unpacked(self) -> list[Vector]:
-        return [matrix.full() for matrix in self._program.graph.unpack(self._w, self._p)]
-
-    @cached_property
-    def _costates(self) -> Vector:
-        return self._program.graph.costates(self._w, self._p, self._lam_g).full()
-
-    def _constant(self, quantity: Quantity) -> Vector:
+    def constant(self, quantity: Quantity) -> Vector:
+        own = self.model.first.entries(quantity)
         if quantity.kind is Kind.PARAMETER:
-            return self._p[self._model.entries(quantity)]
-        variables = self._w[self._transcription.variables.blocks[Kind.VARIABLE].positions[0]]
-        return variables[self._model.entries(quantity)] * quantity.scale
+            return self.p[own]
+        return self.point.x[self.transcription.positions(quantity)[0]] * self.model.first.scale_of(quantity)
 
-    def _named(self, expression: Any) -> Any:
-        return self._model.symbols.find(expression).symbol if isinstance(expression, str) else expression
+    @cached_property
+    def horizons(self) -> dict[int, Horizon]:
+        phases = self.model.phases.items()
+        return {n: own.phase.horizon(lambda quantity: self.constant(quantity).item()) for n, own in phases}
 
-    def _fractions(self, t: Any) -> Vector:
-        if t is None:
-            return self._transcription.mesh
-        times = np.array(t.nonzeros() if isinstance(t, ca.DM) else t, float).ravel()
-        fractions = (times - self._t0) / (self.T or 1.0)
-        for time in times[~(np.abs(fractions - 0.5) <= 0.5 + _OVERSHOOT)][:1]:
-            raise ValueError(f"t = {time:g} is outside the horizon, {self._t0:g} to {self._t0 + self.T:g}.")
-        return np.clip(fractions, 0, 1)
+    @cached_property
+    def arcs(self) -> dict[int, Arc]:
+        w, blocks, graph, arcs = self.point.x, self.transcription.variables.blocks, self.program.graph, {}
+        c = np.append(w[blocks[VARIABLES].positions[0]], self.p[: self.model.first.size(Kind.PARAMETER)])
+        for index, (number, part) in enumerate(self.transcription.parts.items()):
+            x, u, z = (w[blocks[number, kind].positions].T for kind in UNKNOWNS)
+            if part.sequential:
+                x = graph.states.call([w, self.p])[index].full()
+            q = self.p[graph.signals[number]].reshape(2 * part.intervals, part.model.size(Kind.SIGNAL)).T
+            arcs[number] = Arc(part, Values(x, u, z, q, c), self.horizons[number])
+        return arcs
 
-    def _sample(self, column: ca.SX, fractions: Vector, numbers: Any = None) -> Vector:
-        """`numbers` are the intervals to read. By default a mesh point belongs to the later one."""
-        transcription, mesh, count = self._transcription, self._transcription.mesh, len(fractions)
-        if not count:
-            return np.zeros((0, column.numel()))
-        if numbers is None:
-            numbers = np.clip(np.searchsorted(mesh, fractions + _ROUNDING) - 1, 0, len(mesh) - 2)
-        taus = np.clip((fractions - mesh[numbers]) / np.diff(mesh)[numbers], 0, 1)
-        _, *own, c = self._unpacked
-        x, u, z, q, span = (_of_intervals(values, numbers, transcription.intervals) for values in own)
-        unknowns = self._program.graph.interpolant.map(count)(taus[None], x, u, z, q, span, c)
-        times = self._t0 + self.T * fractions
-        return self._model.pointwise("sample", column).map(count)(times[None], *unknowns, q, c).full().T
+    @cached_property
+    def costates(self) -> dict[int, Vector]:
+        """Each phase's costates in the user's units, with a column for each mesh point."""
+        scaled = self.program.graph.costates.call([self.point.x, self.p, self.point.lam_g])
+        phases = self.model.phases.values()
+        return {
+            d.number: own.full() / d.scale[Kind.STATE][:, None] for d, own in zip(phases, scaled, strict=True)
+        }
 
-    def _profile(self, wanted: Quantity) -> Profile:
+    def multiplier(self, row: Row) -> tuple[Vector, Vector]:
+        """Return the fractions at which a row along the path holds, and its multiplier for a unit of time."""
+        block, forces = self.program.limits.multipliers(row, self.point, self.p)
+        arc = self.arcs[row.phase]
+        return block.fractions, forces if arc.model.discrete else forces / (arc.T * block.widths)
+
+    def value(self, column: ca.SX) -> Vector:
+        """Return an expression that does not change along the path."""
+        symbols, nlp = self.model.symbols, self.program.graph.nlp
+        # A sample that the problem did not have may lie between mesh points.
+        for sample in dict.fromkeys(
+            role.quantity for role in symbols.roles(column) if role.kind is Kind.SAMPLE
+        ):
+            arc, (expression, times) = self.arcs[self.model.owner(sample).number], symbols.terms[sample]
+            values = arc.sample(expression, fractions_of(arc, self.value(times)))
+            column = ca.substitute(column, sample.symbol, ca.SX(values.ravel()))
+        total = ca.densify(self.program.graph.expression(column))
+        return at_each(ca.Function("value", [nlp["x"], nlp["p"]], [total]), 1, self.point.x, self.p)[
+            0
+        ].ravel()
+
+    def settled(self, column: ca.SX) -> ca.SX:
+        """Return an expression with numbers in place of its ends, samples, integrals and sums."""
+        totals = [symbol for symbol in ca.symvar(column) if is_global(*self.model.symbols.roles(symbol))]
+        if not totals:
+            return column
+        return ca.substitute(column, ca.vertcat(*totals), ca.SX(self.value(ca.vertcat(*totals))))
+
+    def profile(self, wanted: Quantity) -> Profile:
         """Return the quantity of the same name as a guess, stretched over the new horizon."""
-        own = self._model.symbols.quantities.get(wanted.name)
+        own = self.model.symbols.quantities.get(wanted.name)
         if own is None or own.size != wanted.size or (own.kind in RUNNING) > (wanted.kind in RUNNING):
             raise ValueError(f"The solution given as a guess has no {wanted} of size {wanted.size}.")
-        if own.kind in RUNNING:
-            return lambda fractions, _: self._sample(own.symbol, fractions)
-        return lambda fractions, _: np.tile(self._constant(own), (len(fractions), 1))
+        if own.kind not in RUNNING:
+            return constant(self.constant(own))
+        arc, entries = self.arcs[self.model.owner(own).number], self.model.owner(own).entries(own)
+        index, scale = RUNNING.index(own.kind), arc.model.scale_of(own)
+        return Profile(lambda fractions, _: arc.interpolate(fractions)[index][entries].T * scale)
 
-    def _unknowns(self) -> list[str]:
-        """Return the names of the unknown functions of time."""
-        kinds = Kind.STATE, Kind.ALGEBRAIC, Kind.CONTROL
-        return [quantity.name for kind in kinds for quantity in self._model.quantities[kind]]
-
-    def _bounds(self, quantity: Quantity) -> tuple[Vector, Vector]:
-        """Return the tightest limits that hold a quantity all along the path."""
-        lows, highs = np.full(quantity.size, -np.inf), np.full(quantity.size, np.inf)
-        for row, lower, upper in zip(
-            self._model.rows, *self._program.limits.of_sources(self._p), strict=False
-        ):
-            role = row.roles[0]
-            if row.expression.is_symbolic() and role.quantity is quantity and role.when is When.PATH:
-                lows[role.entry], highs[role.entry] = (
-                    max(lows[role.entry], lower),
-                    min(highs[role.entry], upper),
-                )
-        return lows, highs
+    def guesses(self, quantities: list[Quantity]) -> dict[str, Profile]:
+        """Return a guess for each unknown among some quantities that has a namesake here."""
+        phases = self.model.phases.values()
+        known = {own.name for phase in phases for group in phase.quantities.values() for own in group}
+        return {q.name: self.profile(q) for q in quantities if q.kind not in GIVEN and q.name in known}
 
 
-def _of_intervals(values: Vector, numbers: Any, intervals: int) -> Vector:
-    rows, width = values.shape[0], values.shape[1] // intervals
-    return values.reshape(rows, intervals, width)[:, numbers].reshape(rows, len(numbers) * width)
+def fractions_of(arc: Arc, times: Vector) -> Vector:
+    fractions = (times - arc.t0) / (arc.T or 1.0)
+    for time in times[~(np.abs(fractions - 0.5) <= 0.5 + OVERSHOOT)][:1]:
+        raise ValueError(f"t = {time:g} is outside the horizon, {arc.t0:g} to {arc.t0 + arc.T:g}.")
+    return np.clip(fractions, 0, 1)
 
 
-def _squeeze(table: Vector, t: Any) -> Any:
-    values = table[:, 0] if table.shape[1] == 1 else table
-    if t is None or isinstance(t, ca.DM) or np.ndim(t):
-        return values
-    return values[0] if values.ndim > 1 else float(values[0])
+def _interpolant(model: Dynamics, scheme: Scheme) -> ca.Function:
+    """(τ, one interval's inputs) -> (x, u, z, q)."""
+    tau, interval = ca.SX.sym("tau"), Interval(model, scheme, clipped=True)
+    x, z = scheme.interpolate(interval, tau)
+    # The two differ by the defect, which is not zero until the solver has converged.
+    x = ca.if_else(tau == 1, interval.x[:, -1], x)
+    q = interval.signal(tau == 1 if model.discrete else tau)
+    outputs = map(ca.densify, (x, interval.control(tau), z, q))
+    return ca.Function("interpolant", [tau, *interval.inputs], list(outputs))

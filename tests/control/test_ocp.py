@@ -97,17 +97,18 @@ def test_periodic_boundary_and_a_variable():
     assert sol.sample(x) == pytest.approx(3 + (np.cos(sol.t) + np.sin(sol.t)) / 2, abs=1e-5)
 
 
-def test_parameters_change_without_rebuilding_and_solutions_keep_theirs():
+def test_parameters_change_without_rebuilding_and_solutions_keep_theirs(monkeypatch):
     ocp = Ocp()
     goal = ocp.parameter("goal", value=1)
     x, u = ocp.state("x", start=0, end=goal), ocp.control("u")
     ocp.set_der(x, u)
     ocp.add_objective(ocp.integral(u**2))
-    first, solver = ocp.solve(**QUIET), ocp._solver._solver
+    first = ocp.solve(grid=50, **QUIET)
     ocp.set_value(goal, 3)
     ocp.set_value(ocp.T, 2)
-    second = ocp.solve(**QUIET, max_iter=20)
-    assert ocp._solver._solver is solver
+    with monkeypatch.context() as patch:
+        patch.setattr(ca.Function, "__init__", None)
+        second = ocp.solve(grid=50, **QUIET, max_iter=20)
     assert (first.cost, second.cost) == pytest.approx((1, 4.5))
     assert (first.value(goal), second.value(goal)) == (1, 3)
     ocp.subject_to(x >= 2.5 * ca.fmin(ocp.t, 1))

@@ -6,10 +6,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import casadi as ca
+import numpy as np
 
-from casadi_penalty.control.statement.symbols import GIVEN, Kind, Role, Symbols, When, is_global
+from casadi_penalty.control.statement.symbols import GIVEN, Kind, Quantity, Role, Symbols, When, is_global
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +26,14 @@ class Row:
     roles: list[Role]
     # The price of a unit of violation; infinite for a hard constraint.
     soft: float = math.inf
+    # The phase along which it holds, if it is on the path.
+    phase: int = 0
+    # The name that the user gave it.
+    key: str | None = None
+    # Whether it holds at the controls' points, though it has states too.
+    with_controls: bool = False
+    # Whether it is a part of a quantity's declaration.
+    declared: bool = False
 
     @property
     def on_path(self) -> bool:
@@ -38,7 +48,10 @@ class Row:
         return any(role.kind in kinds for role in self.roles)
 
 
-def parse(symbols: Symbols, relation: ca.SX, name: str, soft: float) -> list[Row]:
+def parse(
+    symbols: Symbols, relation: ca.SX, name: str, soft: float, phase: int, key: str | None
+) -> list[Row]:
+    """`phase` is for a row whose symbols do not tell."""
     subject = name[0].upper() + name[1:]
     if relation.is_constant():
         raise ValueError(f"{subject} is a constant: it has no symbol, or CasADi found it always true.")
@@ -47,16 +60,64 @@ def parse(symbols: Symbols, relation: ca.SX, name: str, soft: float) -> list[Row
         if element.is_one():
             continue
         if not (element.is_op(ca.OP_EQ) or _is_inequality(element)):
-            raise ValueError(f"{subject} must be a comparison made with ==, <= or >=.")
+            raise ValueError(
+                f"{subject} must be a comparison made with ==, <= or >=. Write a range as lo <= (x <= hi)."
+            )
         label = name if relation.numel() == 1 else f"entry {index} of {name}"
         for lower, expression, upper in _ranges(symbols, element):
-            row = Row(label, expression, ca.SX(lower), ca.SX(upper), symbols.roles(expression), soft)
+            own, roles = symbols.phase(expression, subject), symbols.roles(expression)
+            row = Row(
+                label, expression, ca.SX(lower), ca.SX(upper), roles, soft, phase if own is None else own, key
+            )
             if all(role.kind in GIVEN for role in row.roles):
                 raise ValueError(f"{subject} has no state, control or variable to act on.")
             if row.on_path and any(map(is_global, row.roles)):
                 symbols.pointwise(expression, f"{subject} holds along the path, so it")
             rows.append(row)
     return rows
+
+
+def limit(symbols: Symbols, quantity: Quantity, when: When, lower: Any, upper: Any, noun: str) -> list[Row]:
+    """Return the rows for the bounds, the start or the end in a declaration."""
+    what, rows = f"The {noun} of {quantity}", []
+    lows = _entries(symbols, lower, quantity, -math.inf, what)
+    highs = _entries(symbols, upper, quantity, math.inf, what)
+    for index, (low, high) in enumerate(zip(lows, highs, strict=True)):
+        if low.is_constant() and high.is_constant():
+            if not float(high) - float(low) >= 0:
+                raise ValueError(f"{what}: no number lies between {low} and {high}.")
+            if (float(low), float(high)) == (-math.inf, math.inf):
+                continue
+        name, roles = f"the {noun} of {quantity.entry(index)}", [Role(quantity, index, when)]
+        rows.append(
+            Row(name, quantity.symbols[when][index], low, high, roles, phase=quantity.phase, declared=True)
+        )
+    return rows
+
+
+def by_columns(given: Any, quantity: Quantity, what: str) -> Any:
+    """Check the shape of what is given for a matrix. A list of its rows becomes a list of its entries."""
+    if quantity.columns == 1:
+        return given
+    shape = getattr(given, "shape", ())
+    if isinstance(given, list | tuple):
+        rows = [row if isinstance(row, list | tuple | np.ndarray) else [row] for row in given]
+        shape = len(rows), *{len(row) for row in rows}
+        given = [entry for column in zip(*rows, strict=False) for entry in column]
+    if shape not in ((), (1, 1), quantity.shape):
+        raise ValueError(f"{what} has shape {shape}, but its size is {quantity.shape}.")
+    return given
+
+
+def _entries(symbols: Symbols, given: Any, quantity: Quantity, missing: float, what: str) -> list[ca.SX]:
+    given, size = by_columns(given, quantity, what), quantity.size
+    parts = given if isinstance(given, list | tuple) else [given]
+    column = symbols.column([missing if part is None else part for part in parts], what)
+    if column.numel() not in (1, size):
+        raise ValueError(f"{what}: {column.numel()} entries were given, but its size is {size}.")
+    if any(role.kind is not Kind.PARAMETER for role in symbols.roles(column)):
+        raise ValueError(f"{what} may depend on constant parameters only. Use subject_to() instead.")
+    return ca.vertsplit(column) * (size // column.numel())
 
 
 def _is_inequality(element: ca.SX) -> bool:

@@ -1,11 +1,11 @@
-"""How a user states an optimal control problem, in continuous time."""
+"""How a user states an optimal control problem, or one phase of it."""
 
 from __future__ import annotations
 
 import inspect
 import math
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,64 +14,83 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.control.statement import constraints
-from casadi_penalty.control.statement.constraints import Row
-from casadi_penalty.control.statement.continuous import Continuous
-from casadi_penalty.control.statement.profiles import Profile, number, profile
-from casadi_penalty.control.statement.symbols import GIVEN, RUNNING, Kind, Quantity, Role, Symbols, When
-from casadi_penalty.control.trajectory import Trajectory
+from casadi_penalty.control.solution import OcpSolution, trajectory_of
+from casadi_penalty.control.statement import calls, constraints, rates
+from casadi_penalty.control.statement.declarations import Declarations, Phase
+from casadi_penalty.control.statement.guarded import guarded
+from casadi_penalty.control.statement.profiles import Profile
+from casadi_penalty.control.statement.symbols import GIVEN, RUNNING, TERMS, Kind, Quantity, Term, When
+
+# A number of entries, or (rows, columns).
+Size = int | tuple[int, int]
+_TIMES = ("t", "t0", "T")
 
 
 @dataclass(frozen=True)
 class FreeTime:
-    """A horizon whose length the solver chooses."""
+    """A length of time, or a start time, that the solver chooses."""
 
     guess: float
     lower: float = 0.0
     upper: float = math.inf
 
 
-class Statement:
-    def __init__(self, T: float | FreeTime = 1.0, t0: float = 0.0) -> None:
-        """Start a problem over the times from `t0` to `t0 + T`."""
-        self._symbols = Symbols()
-        self._derivatives: dict[Quantity, ca.SX] = {}
-        self._equations = ca.SX(0, 1)
-        self._objective = ca.SX(0)
-        self._rows: list[Row] = []
-        self._profiles: dict[str, Profile] = {}
-        # Counts the changes after which a transcription must be built again.
-        self._revision = 0
-        self._t0 = self.parameter("t0", value=t0)
+class Stage:
+    """A phase of a problem: what `Ocp.stage` returns. An Ocp is its own first phase."""
+
+    def __init__(
+        self, declared: Declarations, name: str, T: float | FreeTime, t0: float | FreeTime | Phase | Quantity
+    ) -> None:
+        self._declared, self._symbols = declared, declared.symbols
+        self._number, self._prefix = len(declared.phases), f"{name}." if name else ""
+        guess = T.guess if isinstance(T, FreeTime) else T
         if T is None:
             raise ValueError("T must be a number, or FreeTime(guess) for a free horizon.")
-        if isinstance(T, FreeTime):
-            self._T = self.variable("T", bounds=(T.lower, T.upper), guess=T.guess)
-        else:
-            self._T = self.parameter("T", value=T)
+        if isinstance(guess, numbers.Real) and float(guess) <= 0:
+            raise ValueError(f"The horizon {self._prefix}T must be positive, not {guess!r}.")
+        origin = t0 if isinstance(t0, Phase | Quantity) else self._time("t0", t0)
+        self._phase = Phase(self._number, name, self._time("T", T), origin)
+        declared.phases.append(self._phase)
+
+    @property
+    def name(self) -> str:
+        """The phase's name. That of the Ocp itself is empty."""
+        return self._phase.name
 
     @property
     def t(self) -> ca.SX:
         """The time."""
-        return self._symbols.t
+        return guarded(self._symbols.t)
+
+    @property
+    def t0(self) -> ca.SX:
+        """The time at the start."""
+        return guarded(self._phase.horizon().t0)
 
     @property
     def T(self) -> ca.SX:
         """The length of the horizon."""
-        return self._T
+        return guarded(self._phase.T.symbol)
+
+    @property
+    def tf(self) -> ca.SX:
+        """The time at the end."""
+        return self.t0 + self.T
 
     def __repr__(self) -> str:
         own = [
             str(quantity)
             for name, quantity in self._symbols.quantities.items()
-            if name not in ("t", "t0", "T")
+            if name.startswith(self._prefix)
+            and name.removeprefix(self._prefix) not in _TIMES
+            and not quantity.hidden
         ]
         return f"<{type(self).__name__}: {', '.join(own) or 'empty'}>"
 
     def state(
         self,
         name: str,
-        size: int = 1,
+        size: Size = 1,
         *,
         bounds: Any = None,
         start: Any = None,
@@ -83,59 +102,95 @@ class Statement:
         with self._declaring(name, Kind.STATE, size, bounds, scale, guess) as quantity:
             self._limit(quantity, When.START, start, start, "start value")
             self._limit(quantity, When.END, end, end, "end value")
-        return quantity.symbol
+        return guarded(quantity.symbol, quantity.columns)
 
     def control(
-        self, name: str, size: int = 1, *, bounds: Any = None, scale: Any = 1.0, guess: Any = None
+        self, name: str, size: Size = 1, *, bounds: Any = None, scale: Any = 1.0, guess: Any = None
     ) -> ca.SX:
         """Declare a control."""
         return self._declare(name, Kind.CONTROL, size, bounds, scale, guess)
 
     def algebraic(
-        self, name: str, size: int = 1, *, bounds: Any = None, scale: Any = 1.0, guess: Any = None
+        self, name: str, size: Size = 1, *, bounds: Any = None, scale: Any = 1.0, guess: Any = None
     ) -> ca.SX:
         """Declare an algebraic variable, which the equations given to `add_alg` determine."""
         return self._declare(name, Kind.ALGEBRAIC, size, bounds, scale, guess)
 
     def variable(
-        self, name: str, size: int = 1, *, bounds: Any = None, scale: Any = 1.0, guess: Any = None
+        self, name: str, size: Size = 1, *, bounds: Any = None, scale: Any = 1.0, guess: Any = None
     ) -> ca.SX:
         """Declare an unknown that does not change with time."""
         return self._declare(name, Kind.VARIABLE, size, bounds, scale, guess)
 
-    def parameter(self, name: str, size: int = 1, *, value: Any = None, varying: bool = False) -> ca.SX:
+    def parameter(self, name: str, size: Size = 1, *, value: Any = None, varying: bool = False) -> ca.SX:
         """Declare a given value, which can change between solves. A `varying` one has a value an interval."""
         return self._declare(name, Kind.SIGNAL if varying else Kind.PARAMETER, size, None, 1.0, value)
 
     def set_der(self, state: Any, derivative: Any) -> None:
         """Give a state its derivative with respect to time."""
-        quantity = self._symbols.find(state)
-        if quantity.kind is not Kind.STATE:
-            raise ValueError(f"Only a state has a derivative, and this is the {quantity}.")
-        column = self._symbols.pointwise(derivative, f"The derivative of {quantity}")
-        if column.numel() != quantity.size:
-            raise ValueError(f"The derivative of {quantity} has size {column.numel()}, not {quantity.size}.")
-        self._derivatives[quantity] = column
-        self._revision += 1
+        self._set_dynamics(state, derivative, "derivative", discrete=False)
+
+    def set_next(self, state: Any, value: Any) -> None:
+        """Give a state its value at the next step, in discrete time."""
+        self._set_dynamics(state, value, "next value", discrete=True)
 
     def add_alg(self, residual: Any) -> None:
         """Add the algebraic equations `residual` = 0."""
-        for entry in ca.vertsplit(self._symbols.pointwise(residual, "The algebraic equation")):
+        phase, column = self._pointwise(residual, "The algebraic equation")
+        for entry in ca.vertsplit(column):
             equation = entry.dep(0) - entry.dep(1) if entry.is_op(ca.OP_EQ) else entry
-            self._equations = ca.vertcat(self._equations, equation)
-        self._revision += 1
+            phase.equations = ca.vertcat(phase.equations, equation)
+        self._declared.revision += 1
+
+    def call(self, function: ca.Function, *arguments: Any) -> Any:
+        """Apply any CasADi Function to expressions, even one with no SX form, such as a linear solve."""
+        return calls.apply(function, arguments)
+
+    def der(self, expression: Any) -> ca.SX:
+        """Return the rate of change of a control, or of an expression of controls, states and time."""
+        phase, column = self._pointwise(expression, "The argument of der()")
+        return guarded(rates.derivative(self._declared, phase, column), self._symbols.columns(expression))
+
+    def prev(self, expression: Any) -> ca.SX:
+        """Return a control, or an expression of controls, as it was one step earlier."""
+        phase, column = self._pointwise(expression, "The argument of prev()")
+        return guarded(rates.previous(self._declared, phase, column), self._symbols.columns(expression))
 
     def at_t0(self, expression: Any) -> ca.SX:
         """Return the value of an expression at the start."""
-        return self._at(expression, When.START, self._t0)
+        return self._at(expression, When.START)
 
     def at_tf(self, expression: Any) -> ca.SX:
         """Return the value of an expression at the end."""
-        return self._at(expression, When.END, self._t0 + self._T)
+        return self._at(expression, When.END)
+
+    def at(self, expression: Any, t: Any) -> ca.SX:
+        """Return the value of an expression at a time or, with a row for each, at several."""
+        phase, column = self._pointwise(expression, "The first argument of at()")
+        times = self._symbols.column(t, "The time given to at()")
+        if not times.numel() or any(
+            role.when is not When.CONSTANT or role.kind in TERMS for role in self._symbols.roles(times)
+        ):
+            raise ValueError(
+                f"at() takes an expression and then its times, which must be constants, not {t}."
+            )
+        several = times.numel() > 1 or isinstance(t, list | tuple | np.ndarray)
+        columns = times.numel() if several else self._symbols.columns(expression)
+        symbols = self._symbols.stand_in(
+            Kind.SAMPLE, phase.number, Term(column, times), column.numel() if several else columns
+        )
+        if several:
+            return guarded(ca.vec(ca.reshape(symbols, -1, columns).T), column.numel())
+        return guarded(symbols, columns)
 
     def integral(self, expression: Any) -> ca.SX:
         """Return the integral of an expression over the horizon."""
-        return self._symbols.integral(self._symbols.pointwise(expression, "The argument of integral()"))
+        return self._accumulate(Kind.INTEGRAL, expression)
+
+    def sum(self, expression: Any, *, include_last: bool = False) -> ca.SX:
+        """Return the sum of an expression over the steps: at the start of each, and perhaps at the end."""
+        total = self._accumulate(Kind.SUM, expression)
+        return total + self.at_tf(expression) if include_last else total
 
     def add_objective(self, term: Any) -> None:
         """Add a term to the cost that is minimised."""
@@ -146,10 +201,10 @@ class Statement:
             if role.when is When.PATH:
                 raise ValueError(
                     f"The objective uses the {role.quantity}, which changes along the path. "
-                    "Put it inside ocp.integral(), ocp.at_t0() or ocp.at_tf()."
+                    "Put it inside ocp.integral(), ocp.sum(), ocp.at(), ocp.at_t0() or ocp.at_tf()."
                 )
-        self._objective = self._objective + column
-        self._revision += 1
+        self._declared.objective = self._declared.objective + column
+        self._declared.revision += 1
 
     def subject_to(self, constraint: Any, *, name: str | None = None, soft: float = math.inf) -> None:
         """Add a path, boundary or integral constraint. A `soft` one may be violated, at that price."""
@@ -159,48 +214,48 @@ class Statement:
         if isinstance(soft, bool) or not (isinstance(soft, numbers.Real) and soft > 0):
             raise ValueError(f"The weight `soft` of {label} must be a positive number, not {soft!r}.")
         relation = self._symbols.column(constraint, "T" + label[1:])
-        self._rows += constraints.parse(self._symbols, relation, label, soft)
-        self._revision += 1
+        self._declared.rows += constraints.parse(self._symbols, relation, label, soft, self._number, name)
+        self._declared.revision += 1
 
     def set_value(self, parameter: Any, value: Any) -> None:
         """Give a parameter, by symbol or name, its value for the next solves."""
-        self._profiles.update(self._values({self._symbols.find(parameter).name: value}))
+        quantity = self._symbols.find(parameter, self._prefix)
+        if quantity.kind not in (Kind.PARAMETER, Kind.SIGNAL):
+            raise ValueError(f"The {quantity} is not a parameter. Use set_guess() for an unknown.")
+        self._declared.profiles[quantity.name] = self._profile(quantity, value)
 
     def set_guess(self, unknown: Any, guess: Any) -> None:
         """Say, by symbol or name, where the next solves start."""
-        quantity = self._symbols.find(unknown)
+        quantity = self._symbols.find(unknown, self._prefix)
         if quantity.kind in GIVEN:
             raise ValueError(f"The {quantity} takes no guess. Use set_value() for a parameter.")
-        self._profiles[quantity.name] = self._profile(quantity, guess)
-
-    def _values(self, values: Mapping[str, Any]) -> dict[str, Profile]:
-        profiles = {}
-        for name, value in values.items():
-            quantity = self._symbols.find(name)
-            if quantity.kind not in (Kind.PARAMETER, Kind.SIGNAL):
-                raise ValueError(f"The {quantity} is not a parameter. Use set_guess() for an unknown.")
-            profiles[quantity.name] = self._profile(quantity, value)
-        return profiles
+        self._declared.profiles[quantity.name] = self._profile(quantity, guess)
 
     def _profile(self, quantity: Quantity, given: Any) -> Profile:
-        if isinstance(given, Trajectory):
-            return given._profile(quantity)
-        t0 = number(self._profiles["t0"]) if self._profiles else 0.0
-        checked = profile(self._symbols, quantity, given, t0)
-        if quantity.name == "T" and number(checked) <= 0:
-            raise ValueError(f"The horizon T must be positive, not {given!r}.")
-        return checked
+        if isinstance(given, OcpSolution):
+            return trajectory_of(given).profile(quantity)
+        return self._declared.profile(quantity, given)
+
+    def _time(self, name: str, given: Any) -> Quantity:
+        if isinstance(given, FreeTime):
+            self.variable(name, bounds=(given.lower, given.upper), guess=given.guess)
+        else:
+            self.parameter(name, value=given)
+        return self._symbols.find(self._prefix + name)
 
     def _declare(self, *declaration: Any) -> ca.SX:
         with self._declaring(*declaration) as quantity:
-            return quantity.symbol
+            return guarded(quantity.symbol, quantity.columns)
 
     @contextmanager
     def _declaring(
-        self, name: str, kind: Kind, size: int, bounds: Any, scale: Any, given: Any
+        self, name: str, kind: Kind, size: Size, bounds: Any, scale: Any, given: Any
     ) -> Iterator[Quantity]:
         """Declare a quantity, and leave no trace if that fails, so that a notebook can try again."""
-        quantity, rows = self._symbols.declare(name, kind, size, scale), len(self._rows)
+        if not isinstance(name, str) or not name:
+            raise ValueError(f"Every {kind} needs a name as its first argument, not {name!r}.")
+        declared, rows = self._declared, len(self._declared.rows)
+        quantity = self._symbols.declare(self._prefix + name, kind, size, scale, self._number)
         try:
             if bounds is not None:
                 if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
@@ -208,40 +263,59 @@ class Statement:
                 self._limit(quantity, next(iter(quantity.symbols)), bounds[0], bounds[1], "bounds")
             yield quantity
             if given is not None:
-                self._profiles[name] = self._profile(quantity, given)
+                declared.profiles[quantity.name] = self._profile(quantity, given)
         except ValueError:
             self._symbols.forget(quantity)
-            del self._rows[rows:]
+            del declared.rows[rows:]
             raise
-        self._revision += 1
+        declared.revision += 1
 
     def _limit(self, quantity: Quantity, when: When, lower: Any, upper: Any, noun: str) -> None:
-        what = f"The {noun} of {quantity}"
-        lows = self._entries(lower, quantity.size, -math.inf, what)
-        highs = self._entries(upper, quantity.size, math.inf, what)
-        for index, (low, high) in enumerate(zip(lows, highs, strict=True)):
-            if low.is_constant() and high.is_constant():
-                if not float(high) - float(low) >= 0:
-                    raise ValueError(f"{what}: no number lies between {low} and {high}.")
-                if (float(low), float(high)) == (-math.inf, math.inf):
-                    continue
-            name, role = f"the {noun} of {quantity.entry(index)}", Role(quantity, index, when)
-            self._rows.append(Row(name, quantity.symbols[when][index], low, high, [role]))
+        self._declared.rows += constraints.limit(self._symbols, quantity, when, lower, upper, noun)
 
-    def _entries(self, given: Any, size: int, missing: float, what: str) -> list[ca.SX]:
-        parts = given if isinstance(given, list | tuple) else [given]
-        column = self._symbols.column([missing if part is None else part for part in parts], what)
-        if column.numel() not in (1, size):
-            raise ValueError(f"{what}: {column.numel()} entries were given, but its size is {size}.")
-        if any(role.kind is not Kind.PARAMETER for role in self._symbols.roles(column)):
-            raise ValueError(f"{what} may depend on constant parameters only. Use subject_to() instead.")
-        return ca.vertsplit(column) * (size // column.numel())
+    def _pointwise(self, expression: Any, what: str) -> tuple[Phase, ca.SX]:
+        """Return an expression of one instant, and the phase that it belongs to."""
+        column = self._symbols.pointwise(expression, what)
+        number = self._symbols.phase(column, what)
+        return self._phase if number is None else self._declared.phases[number], column
 
-    def _at(self, expression: Any, when: When, time: ca.SX) -> ca.SX:
-        column = self._symbols.pointwise(expression, f"The argument of at_{when}()")
+    def _set_dynamics(self, state: Any, given: Any, noun: str, discrete: bool) -> None:
+        quantity = self._symbols.find(state, self._prefix)
+        if quantity.kind is not Kind.STATE:
+            raise ValueError(f"Only a state has a {noun}, and this is the {quantity}.")
+        what, phase = f"The {noun} of {quantity}", self._declared.phases[quantity.phase]
+        column = self._symbols.pointwise(constraints.by_columns(given, quantity, what), what)
+        self._symbols.phase(ca.vertcat(quantity.symbol, column), what)
+        if column.numel() != quantity.size:
+            raise ValueError(f"{what} has size {column.numel()}, not {quantity.size}.")
+        for other in phase.dynamics:
+            if phase.discrete != discrete and other is not quantity:
+                raise ValueError(
+                    f"The {quantity} and the {other} mix set_der() and set_next(). Use one for all states."
+                )
+        phase.dynamics[quantity], phase.discrete = column, discrete
+        self._declared.revision += 1
+
+    def _accumulate(self, kind: Kind, expression: Any) -> ca.SX:
+        phase, column = self._pointwise(expression, f"The argument of {kind}()")
+        columns = self._symbols.columns(expression)
+        return guarded(self._symbols.stand_in(kind, phase.number, Term(column), columns), columns)
+
+    def _at(self, expression: Any, when: When) -> ca.SX:
+        phase, column = self._pointwise(expression, f"The argument of at_{when}()")
         running = [quantity for quantity in self._symbols.quantities.values() if quantity.kind in RUNNING]
-        now = ca.vertcat(self.t, *(quantity.symbol for quantity in running))
-        return ca.substitute(column, now, ca.vertcat(time, *(quantity.symbols[when] for quantity in running)))
+        t0, T = phase.horizon()
+        now = ca.vertcat(self._symbols.t, *(quantity.symbol for quantity in running))
+        then = ca.vertcat(
+            t0 if when is When.START else t0 + T, *(quantity.symbols[when] for quantity in running)
+        )
+        return guarded(ca.substitute(column, now, then), self._symbols.columns(expression))
 
-    def _freeze(self, rows: list[Row]) -> Continuous:
-        return Continuous(self._symbols, self._derivatives, self._equations, self._objective, rows)
+
+def declarations(stage: Stage) -> Declarations:
+    """Return what has been declared, for the package's own use."""
+    return stage._declared
+
+
+def phase_of(stage: Stage) -> Phase:
+    return stage._phase

@@ -22,10 +22,13 @@ class Kind(StrEnum):
     PARAMETER = "parameter"
     TIME = "time"
     INTEGRAL = "integral"
+    SUM = "sum"
+    SAMPLE = "sample"
 
 
 RUNNING = (Kind.STATE, Kind.CONTROL, Kind.ALGEBRAIC, Kind.SIGNAL)
 GIVEN = (Kind.PARAMETER, Kind.SIGNAL, Kind.TIME)
+TERMS = (Kind.INTEGRAL, Kind.SUM, Kind.SAMPLE)
 
 
 class When(StrEnum):
@@ -44,6 +47,12 @@ class Quantity:
     scale: Vector
     # A quantity that changes with time has three symbols: along the path and at either end.
     symbols: dict[When, ca.SX]
+    # The number of the phase that it was declared in.
+    phase: int = 0
+    # A matrix is held as one column, a column after another.
+    columns: int = 1
+    # Whether it serves the controls' rates, and is not the user's own.
+    hidden: bool = False
 
     @property
     def symbol(self) -> ca.SX:
@@ -53,7 +62,13 @@ class Quantity:
     def size(self) -> int:
         return len(self.scale)
 
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.size // self.columns, self.columns
+
     def entry(self, index: int) -> str:
+        if self.columns > 1:
+            return f"{self.name}[{index % self.shape[0]}, {index // self.shape[0]}]"
         return self.name if self.size == 1 else f"{self.name}[{index}]"
 
     def __str__(self) -> str:
@@ -72,42 +87,57 @@ class Role(NamedTuple):
         return self.quantity.kind
 
 
+class Term(NamedTuple):
+    """What the symbols of an integral, a sum or a sample stand for."""
+
+    expression: ca.SX
+    # A sample's times. Its symbols are the expression's entries at the first time, then at the next.
+    times: ca.SX | None = None
+
+
 class Symbols:
     def __init__(self) -> None:
         self.quantities: dict[str, Quantity] = {}
-        # Each integral stands in expressions as a symbol of its own.
-        self.integrands: dict[Quantity, ca.SX] = {}
+        self.terms: dict[Quantity, Term] = {}
         self._roles: dict[int, Role] = {}
         self.t = self.declare("t", Kind.TIME).symbol
 
-    def declare(self, name: str, kind: Kind, size: int = 1, scale: Any = 1.0) -> Quantity:
-        if not isinstance(name, str) or not name:
-            raise ValueError(f"Every {kind} needs a name as its first argument, not {name!r}.")
+    def declare(
+        self, name: str, kind: Kind, size: Any = 1, scale: Any = 1.0, phase: int = 0, hidden: bool = False
+    ) -> Quantity:
         if name in self.quantities:
             raise ValueError(f"The name {name!r} is taken by the {self.quantities[name]}.")
-        if not isinstance(size, numbers.Integral) or size < 1:
-            raise ValueError(f"The size of {kind} {name!r} must be a positive whole number, not {size!r}.")
-        scales = np.asarray(scale, float).ravel()
-        if len(scales) not in (1, size) or not np.all((scales > 0) & np.isfinite(scales)):
+        shape = tuple(size) if isinstance(size, tuple | list) and len(size) == 2 else (size, 1)
+        if not all(isinstance(side, numbers.Integral) and int(side) > 0 for side in shape):
+            raise ValueError(
+                f"The size of {kind} {name!r} must be a positive whole number, "
+                f"or (rows, columns), not {size!r}."
+            )
+        count, scales = shape[0] * shape[1], np.asarray(scale, float).ravel(order="F")
+        if len(scales) not in (1, count) or not np.all((scales > 0) & np.isfinite(scales)):
             raise ValueError(f"The scale of {kind} {name!r} must be positive: one number, or one an entry.")
-        self.quantities[name] = self._create(name, kind, np.resize(scales, size))
+        self.quantities[name] = self._create(name, kind, np.resize(scales, count), phase, shape[1], hidden)
         return self.quantities[name]
 
     def forget(self, quantity: Quantity) -> None:
         """Free the name of a quantity whose declaration was refused."""
         del self.quantities[quantity.name]
 
-    def integral(self, integrand: ca.SX) -> ca.SX:
-        quantity = self._create(f"integral{len(self.integrands)}", Kind.INTEGRAL, np.ones(integrand.numel()))
-        self.integrands[quantity] = integrand
+    def stand_in(self, kind: Kind, phase: int, term: Term, columns: int = 1) -> ca.SX:
+        """Return new symbols for an integral, a sum or a sample."""
+        size = term.expression.numel() * (1 if term.times is None else term.times.numel())
+        quantity = self._create(f"{kind}{len(self.terms)}", kind, np.ones(size), phase, columns)
+        self.terms[quantity] = term
         return quantity.symbol
 
-    def _create(self, name: str, kind: Kind, scale: Vector) -> Quantity:
+    def _create(
+        self, name: str, kind: Kind, scale: Vector, phase: int, columns: int, hidden: bool = False
+    ) -> Quantity:
         labels = {When.PATH if kind in (*RUNNING, Kind.TIME) else When.CONSTANT: name}
         if kind in RUNNING:
             labels |= {when: f"{name}({when})" for when in (When.START, When.END)}
         symbols = {when: ca.SX.sym(label, len(scale)) for when, label in labels.items()}
-        quantity = Quantity(name, kind, scale, symbols)
+        quantity = Quantity(name, kind, scale, symbols, phase, columns, hidden)
         for when, symbol in symbols.items():
             for index, element in enumerate(ca.vertsplit(symbol)):
                 self._roles[element.element_hash()] = Role(quantity, index, when)
@@ -126,7 +156,10 @@ class Symbols:
         """Turn a user's expression, number or list of them into a checked, dense column."""
         parts = value if isinstance(value, list | tuple) else [value]
         if any(isinstance(part, ca.MX) for part in parts):
-            raise ValueError(f"{what} is an MX expression, which is not from this Ocp: its symbols are SX.")
+            raise ValueError(
+                f"{what} is an MX expression, which is not from this Ocp: its symbols are SX. "
+                "Make a casadi.Function of it, and apply that with ocp.call()."
+            )
         try:
             column = ca.densify(ca.veccat(ca.SX(0, 1), *map(ca.SX, parts)))
         except (NotImplementedError, TypeError):
@@ -139,17 +172,40 @@ class Symbols:
         column = self.column(value, what)
         if any(is_global(role) for role in self.roles(column)):
             raise ValueError(
-                f"{what} cannot hold at_t0(), at_tf() or integral(). "
+                f"{what} cannot hold at_t0(), at_tf(), at(), integral() or sum(). "
                 "Declare an ocp.variable(), constrain it to equal that term, and use it here."
             )
         return column
 
-    def find(self, key: Any) -> Quantity:
-        """Return the quantity with this name or symbol."""
+    def columns(self, value: Any) -> int:
+        """Return the columns of an expression in matrix quantities. Any other is read as one column."""
+        if isinstance(value, ca.SX) and any(role.quantity.columns > 1 for role in self.roles(value)):
+            return value.size2()
+        return 1
+
+    def phase(self, expression: ca.SX, what: str) -> int | None:
+        """Return the phase along which an expression changes, if there is one."""
+        owners = {
+            role.quantity.phase: role.quantity
+            for role in self.roles(expression)
+            if role.kind in RUNNING and role.when is When.PATH
+        }
+        if len(owners) > 1:
+            first, second, *_ = owners.values()
+            raise ValueError(
+                f"{what} mixes two phases: it has the {first} and the {second}. "
+                "Tie phases together with at_t0() and at_tf(), or with link()."
+            )
+        return next(iter(owners), None)
+
+    def find(self, key: Any, prefix: str = "") -> Quantity:
+        """Return the quantity with this symbol, or with this name: in a phase first, given its prefix."""
         if isinstance(key, str):
-            if key not in self.quantities:
-                raise ValueError(f"Nothing is named {key!r}. The names are {', '.join(self.quantities)}.")
-            return self.quantities[key]
+            for name in (prefix + key, key):
+                if name in self.quantities:
+                    return self.quantities[name]
+            names = ", ".join(name for name, quantity in self.quantities.items() if not quantity.hidden)
+            raise ValueError(f"Nothing is named {key!r}. The names are {names}.")
         column = self.column(key, "The first argument")
         for role in self.roles(column)[:1]:
             if role.quantity.size == column.numel() and ca.is_equal(role.quantity.symbol, column):
@@ -159,4 +215,4 @@ class Symbols:
 
 def is_global(role: Role) -> bool:
     """Whether a symbol reads the trajectory at some other time than the present."""
-    return role.when in (When.START, When.END) or role.kind is Kind.INTEGRAL
+    return role.when in (When.START, When.END) or role.kind in TERMS

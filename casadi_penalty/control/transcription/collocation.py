@@ -32,9 +32,13 @@ class Collocation:
         self.shares_ends = bool(points[0] == 0) and not constant_controls
         self.local_order = len(points) + 1
         self._columns = np.searchsorted(self.state_points, points).tolist()
+        # Column j integrates values at the points from 0 to the state point after the j-th.
+        self._integrals = ca.horzcat(*map(self._quadrature, self.state_points[1:].tolist())).full()
+        self.weights = self._integrals[:, -1]
+        self.defects_at_points = bool(points[0] > 0 and points[-1] == 1)
 
     def equations(self, interval: Interval, integrand: ca.Function) -> tuple[ca.SX, ca.SX]:
-        weights = ca.horzcat(*map(self._quadrature, self.state_points[1:].tolist())).full()
+        weights = self._integrals
         rises = interval.x[:, 1:] - ca.repmat(interval.x[:, 0], 1, weights.shape[1])
         steps = self._steps(interval, interval.model.ode)
         if self.points[0] == 0:

@@ -1,156 +1,212 @@
 """The expressions of a transcription.
 
-They are a few small SX Functions, each mapped over the mesh, so the graph does not grow with the mesh
+They are a few small SX Functions, each mapped over a mesh, so the graph does not grow with the mesh
 and code generation sees the stages.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.control.statement.continuous import Totals
-from casadi_penalty.control.statement.symbols import Kind
-from casadi_penalty.control.transcription.interval import Interval
-from casadi_penalty.control.transcription.layout import Block
-from casadi_penalty.control.transcription.transcription import UNKNOWNS, Transcription
+from casadi_penalty.arrays import to_dm
+from casadi_penalty.control.statement.model import Dynamics, Totals
+from casadi_penalty.control.statement.symbols import Kind, Quantity, When
+from casadi_penalty.control.transcription.interval import Interval, Scheme, between
+from casadi_penalty.control.transcription.layout import Integers, Key
+from casadi_penalty.control.transcription.mesh import nearest
+from casadi_penalty.control.transcription.transcription import (
+    UNKNOWNS,
+    VARIABLES,
+    Part,
+    Transcription,
+    Values,
+)
+
+_KEPT: WeakKeyDictionary[Any, dict[object, Any]] = WeakKeyDictionary()
+
+
+def kept(owner: Any, key: object, build: Callable[[], Any]) -> Any:
+    """Build something once while its owner lives: each mesh of a refinement needs the same Functions."""
+    own = _KEPT.setdefault(owner, {})
+    if key not in own:
+        own[key] = build()
+    return own[key]
 
 
 class Graph:
-    """`states` has a column for every state point. `inputs` are those of all intervals, side by side."""
-
     def __init__(self, transcription: Transcription) -> None:
-        self._transcription, self._intervals = transcription, transcription.intervals
-        self._model = model = transcription.model
-        self._scheme = transcription.scheme
-        self.interval = Interval(model, self._scheme)
-        self._w = ca.MX.sym("w", transcription.variables.size)
-        self._p = ca.MX.sym("p", model.size(Kind.PARAMETER) + model.size(Kind.SIGNAL) * self._intervals)
-        boundary = (row.expression for row in transcription.groups[None])
-        self.totals = model.totals(ca.vertcat(model.objective, *boundary))
-        self.nlp = {"x": self._w, "p": self._p, **self._assemble()}
+        self._transcription, self._model = transcription, transcription.model
+        model, parts = self._model, transcription.parts
+        # p holds the parameters, and then for each phase q at both ends of each interval.
+        first = model.first.size(Kind.PARAMETER)
+        self.signals: dict[int, Integers] = {}
+        for number, part in parts.items():
+            shape = part.intervals, 2, part.model.size(Kind.SIGNAL)
+            self.signals[number] = first + np.arange(np.prod(shape)).reshape(shape)
+            first += self.signals[number].size
+        self._w, self._p = ca.MX.sym("w", transcription.variables.size), ca.MX.sym("p", first)
+        column = ca.vertcat(model.objective, *(row.expression for row in transcription.once))
+        self.totals: Totals = kept(model, tuple(transcription.once), lambda: model.totals(column))
+        self.nlp = {"x": self._w, "p": self._p, **self._assemble({})}
 
     @cached_property
-    def unpack(self) -> ca.Function:
-        """(w, p) -> (states, *inputs)."""
-        states, inputs = self._inputs()
-        return ca.Function("unpack", [self._w, self._p], [states, *inputs])
-
-    @cached_property
-    def interpolant(self) -> ca.Function:
-        """(τ, one interval's inputs) -> (x, u, z)."""
-        tau = ca.SX.sym("tau")
-        x, z = self._scheme.interpolate(self.interval, tau)
-        # The two differ by the defect, which is not zero until the solver has converged.
-        x = ca.if_else(tau == 1, self.interval.x[:, -1], x)
-        return ca.Function("interpolant", [tau, *self.interval.inputs], [x, self.interval.control(tau), z])
+    def states(self) -> ca.Function:
+        """(w, p) -> each phase's states, for those that are simulated."""
+        states = [self._values(part).x for part in self._transcription.parts.values()]
+        return ca.Function("states", [self._w, self._p], states)
 
     @cached_property
     def costates(self) -> ca.Function:
-        """(w, p, lam_g) -> the Lagrangian's sensitivity to a kick to the state at each mesh point."""
-        kicks = ca.MX.sym("kicks", self._model.size(Kind.STATE), self._intervals + 1)
+        """(w, p, lam_g) -> by phase, the Lagrangian's slope in a kick to the state at each mesh point."""
+        kicks = {
+            number: ca.MX.sym("kicks", part.model.size(Kind.STATE), part.intervals + 1)
+            for number, part in self._transcription.parts.items()
+        }
         multipliers, nlp = ca.MX.sym("lam_g", self._transcription.rows.size), self._assemble(kicks)
-        gradient = ca.gradient(nlp["f"] + ca.dot(multipliers, nlp["g"]), kicks)
-        gradient = ca.substitute(gradient, kicks, ca.MX.zeros(kicks.shape))
-        return ca.Function("costates", [self._w, self._p, multipliers], [gradient])
+        lagrangian, symbols = nlp["f"] + ca.dot(multipliers, nlp["g"]), list(kicks.values())
+        gradients = [ca.gradient(lagrangian, own) for own in symbols]
+        gradients = ca.substitute(gradients, symbols, [ca.MX.zeros(own.shape) for own in symbols])
+        return ca.Function("costates", [self._w, self._p, multipliers], gradients)
 
-    def evaluate(self, totals: Totals, states: Any, inputs: list[Any]) -> tuple[Any, list[Any]]:
-        """Return every interval's defects, and the totals."""
-        defects, integral = self._scheme.equations(self.interval, totals.integrand)
-        stage = ca.Function("stage", self.interval.inputs, [ca.vec(defects), integral], {"cse": True})
-        defects, integrals = stage.map(self._intervals)(*inputs)
-        sums = ca.sum2(integrals)
+    def expression(self, column: ca.SX) -> ca.MX:
+        """Return an expression of the whole trajectory in the NLP's x and p."""
+        values = {number: self._values(part) for number, part in self._transcription.parts.items()}
+        return self._evaluate(self._model.totals(column), values, {})[1]
 
-        first, last = (self._end(tau, states, inputs) for tau in (0.0, 1.0))
-        inner = ca.SX.sym("sums", totals.outer.numel_in(2))
-        outer = totals.outer(first[0], last[0], inner, self._model.c)
-        ends = ca.Function("ends", [*first[1], *last[1], inner, self._model.c], [outer])
-        values = ca.vertsplit(ends(*first[2], *last[2], sums if inner.numel() else ca.DM(0, 1), inputs[-1]))
-        for number, entry in enumerate(totals.added_to):
-            values[entry] = values[entry] + sums[number]
-        return defects, values
-
-    def _end(self, tau: float, states: Any, inputs: list[Any]) -> tuple[ca.SX, list[ca.SX], list[Any]]:
-        """Return (x, u, z, q) at one end of the horizon, the symbols in it, and their values."""
-        interval, number = Interval(self._model, self._scheme), int(tau) * (self._intervals - 1)
-        x, z = ca.SX.sym("x", interval.x.size1()), self._scheme.interpolate(interval, tau)[1]
-        symbols, values = [x], [states[:, -int(tau)]]
-        end = ca.vertcat(x, interval.control(tau), z, interval.q)
-        for symbol, value in zip(interval.inputs[:-1], inputs[:-1], strict=True):
-            symbols.append(symbol)
-            values.append(value[:, number * symbol.size2() : (number + 1) * symbol.size2()])
-        return end, symbols, values
-
-    def _assemble(self, kicks: ca.MX | None = None) -> dict[str, ca.MX]:
+    def _assemble(self, kicks: Mapping[int, ca.MX]) -> dict[str, ca.MX]:
         """Return f and g. `kicks` are jumps in the state at the mesh points, to differentiate by."""
-        states, inputs = self._inputs(kicks)
-        defects, (cost, *boundary) = self.evaluate(self.totals, states, inputs)
-        rows = [] if self._transcription.sequential else [defects]
-        rows += [self._path(kind, states, inputs) for kind in UNKNOWNS if self._transcription.groups[kind]]
-        return {"f": cost, "g": ca.veccat(ca.MX(0, 1), *rows, *boundary)}
+        parts = self._transcription.parts
+        values = {number: self._values(part, kicks.get(number)) for number, part in parts.items()}
+        defects, totals = self._evaluate(self.totals, values, kicks)
+        rows = []
+        for number, part in parts.items():
+            rows += [] if part.sequential else [defects[number]]
+            rows += [_path(part, kind, values[number]) for kind in UNKNOWNS if part.groups[kind]]
+        return {"f": totals[0], "g": ca.veccat(ca.MX(0, 1), *rows, totals[1:, 0])}
 
-    def _inputs(self, kicks: ca.MX | None = None) -> tuple[ca.MX, list[ca.MX]]:
-        x, u, z, v = map(self._matrix, self._transcription.variables.blocks.values())
-        constants, mesh = self._model.size(Kind.PARAMETER), self._transcription.mesh
-        others = [
-            self._by_interval(u, Kind.CONTROL),
-            self._by_interval(z, Kind.ALGEBRAIC),
-            ca.reshape(self._p[constants:, 0], self._model.size(Kind.SIGNAL), self._intervals),
-            ca.MX(ca.DM([mesh[:-1].tolist(), np.diff(mesh).tolist()])),
-            ca.vertcat(v, self._p[:constants]),
-        ]
-        if self._transcription.sequential:
-            path = self._simulate(x, others, kicks)
-            return ca.horzcat(x, path[:, 1:]), [self._by_interval(path, Kind.STATE), *others]
-        own = self._by_interval(x, Kind.STATE)
+    def _evaluate(
+        self, totals: Totals, values: Mapping[int, Values], kicks: Mapping[int, ca.MX]
+    ) -> tuple[dict[int, ca.MX], ca.MX]:
+        """Return each phase's defects, and the totals."""
+        transcription, defects, sums = self._transcription, {}, 0
+        for number, part in transcription.parts.items():
+            own, kick = values[number], kicks.get(number)
+            if kick is not None:
+                own = own._replace(x=ca.horzcat(own.x[:, 0] + kick[:, 0], own.x[:, 1:]))
+            jumps = None if part.sequential else kick
+            defects[number], integral = _stages(part, totals.integrands[number], own, jumps)
+            sums += integral
+            if number in totals.summands:
+                sums += ca.sum2(_read(part, totals.summands[number], own, np.arange(part.intervals)))
+        readings = []
+        for number, function, at in totals.readings:
+            part = transcription.parts[number]
+            fractions = transcription.samples[at] if isinstance(at, Quantity) else np.array([at is When.END])
+            readings.append(_read(part, function, values[number], nearest(part.mesh, fractions)))
+        inner = sums if totals.outer.numel_in(1) else ca.DM(0, 1)
+        result = totals.outer(ca.veccat(ca.MX(0, 1), *readings), inner, next(iter(values.values())).c)
+        if totals.added_to:
+            result[totals.added_to] += sums
+        return defects, result
+
+    def _values(self, part: Part, kicks: ca.MX | None = None) -> Values:
+        x, u, z = (self._matrix((part.number, kind)) for kind in UNKNOWNS)
+        signals = self.signals[part.number]
+        c = ca.vertcat(self._matrix(VARIABLES), self._p[: self._model.first.size(Kind.PARAMETER), 0])
+        values = Values(x, u, z, _cut(self._p, signals.reshape(2 * part.intervals, signals.shape[2])), c)
+        return values._replace(x=_simulate(part, values, kicks)) if part.sequential else values
+
+    def _matrix(self, key: Key) -> ca.MX:
+        return _cut(self._w, self._transcription.variables.blocks[key].positions)
+
+
+def _cut(vector: ca.MX, positions: Integers) -> ca.MX:
+    first = int(positions.flat[0]) if positions.size else 0
+    return ca.reshape(vector[first : first + positions.size, 0], *positions.shape[::-1])
+
+
+def _inputs(part: Part, values: Values, scheme: Scheme, numbers: Integers) -> list[Any]:
+    *own, span, c = part.inputs(values, scheme, numbers)
+    return [*own, ca.reshape(to_dm(span.ravel(order="F")), 2, -1), c]
+
+
+def _in_order(pieces: list[ca.MX], places: list[Integers]) -> ca.MX:
+    """Join columns that were computed scheme by scheme, given where each belongs."""
+    order = np.argsort(np.concatenate(places))
+    return ca.horzcat(*pieces) if np.all(np.diff(order) == 1) else ca.horzcat(*pieces)[:, order.tolist()]
+
+
+def _stage(model: Dynamics, scheme: Scheme, integrand: ca.Function) -> ca.Function:
+    interval = Interval(model, scheme)
+    return ca.Function("stage", interval.inputs, list(scheme.equations(interval, integrand)), {"cse": True})
+
+
+def _stages(part: Part, integrand: ca.Function, values: Values, kicks: ca.MX | None) -> tuple[ca.MX, ca.MX]:
+    """Return the defects, a column for each state point after the first, and the integral."""
+    defects, places, integral = [], [], 0
+    for scheme, numbers in part.by_scheme(np.arange(part.intervals)):
+        inputs, width = _inputs(part, values, scheme, numbers), len(scheme.state_points)
         if kicks is not None:
-            width = len(self._scheme.state_points)
-            own[:, 0] += kicks[:, 0]
-            own[:, width - 1 :: width] -= kicks[:, 1:]
-        return x, [own, *others]
+            inputs[0][:, width - 1 :: width] -= kicks[:, (numbers + 1).tolist()]
+        stage = kept(integrand, scheme, lambda: _stage(part.model, scheme, integrand))  # noqa: B023
+        own, integrals = stage.map(len(numbers))(*inputs)
+        defects.append(own)
+        places.append(np.array(part.points[Kind.STATE].of(numbers, width - 1)))
+        integral += ca.sum2(integrals)
+    return _in_order(defects, places), integral
 
-    def _simulate(self, start: ca.MX, others: list[ca.MX], kicks: ca.MX | None) -> ca.MX:
-        x, *data = self.interval.inputs
-        kick = ca.SX.sym("kick", x.size1())
-        reached, _ = self._scheme.interpolate(self.interval, 1.0)
-        advance = ca.Function("advance", [x[:, 0], kick, *data], [reached + kick])
-        kicks = ca.MX.zeros(x.size1(), self._intervals + 1) if kicks is None else kicks
-        first = start + kicks[:, 0]
-        return ca.horzcat(first, advance.mapaccum(self._intervals)(first, kicks[:, 1:], *others))
 
-    def _path(self, kind: Kind, states: ca.MX, inputs: list[ca.MX]) -> ca.MX:
-        """Return a group of path constraints at each of the points of its kind."""
-        model, scheme = self._model, self._scheme
-        points, kept = self._transcription.points[kind], self._transcription.constrained(kind)
-        all_x, all_u, all_z, all_q, _, c = inputs
+def _read(part: Part, function: ca.Function, values: Values, nodes: Integers) -> ca.MX:
+    """Return a pointwise Function at some mesh points. Each but the last belongs to the later interval."""
+    pieces, places = [], []
+    for tau in (0.0, 1.0):
+        chosen = np.flatnonzero((nodes == part.intervals) == tau)
+        numbers = nodes[chosen] - int(tau)
+        for scheme, where in part.by_scheme(numbers):
+            interval = Interval(part.model, scheme)
+            z = scheme.interpolate(interval, tau)[1] if interval.z.numel() else interval.z[:, 0]
+            value = interval.at(function, tau, interval.x[:, -int(tau)], z)
+            reader = ca.Function("read", interval.inputs, [value])
+            pieces.append(reader.map(len(where))(*_inputs(part, values, scheme, numbers[where])))
+            places.append(chosen[where])
+    return _in_order(pieces, places)
 
-        def pick(values: ca.MX, local: Any) -> ca.MX:
-            return values[:, (points.interval * (values.size2() // self._intervals) + local)[kept].tolist()]
 
-        # What a group does not depend on is passed as zeros.
-        x, u, z = (ca.DM.zeros(model.size(each)) for each in UNKNOWNS)
-        if kind is Kind.STATE:
-            x = states[:, kept]
-        else:
-            u = pick(all_u, np.minimum(points.local, len(scheme.control_points) - 1))
-        if kind is Kind.ALGEBRAIC:
-            x = pick(all_x, np.searchsorted(scheme.state_points, scheme.points)[points.local])
-            z = pick(all_z, points.local)
+def _simulate(part: Part, values: Values, kicks: ca.MX | None) -> ca.MX:
+    """Return the states at every mesh point, from those at the first."""
+    (scheme,), size, count = part.schemes, values.x.size1(), part.intervals
+    interval = Interval(part.model, scheme)
+    x, *data = interval.inputs
+    kick = ca.SX.sym("kick", size)
+    reached, _ = scheme.interpolate(interval, 1.0)
+    advance = ca.Function("advance", [x[:, 0], kick, *data], [reached + kick])
+    kicks = ca.MX.zeros(size, count + 1) if kicks is None else kicks
+    others = _inputs(part, values._replace(x=ca.MX(size, count + 1)), scheme, np.arange(count))[1:]
+    return ca.horzcat(values.x, advance.mapaccum(count)(values.x + kicks[:, 0], kicks[:, 1:], *others))
 
-        rows = model.pointwise(
-            "rows", ca.vertcat(*(row.expression for row in self._transcription.groups[kind]))
-        )
-        fraction, *symbols = rows.sx_in()
-        path = ca.Function("path", [fraction, *symbols], [rows(model.t0 + model.T * fraction, *symbols)])
-        fractions = ca.DM(points.fractions[kept].tolist()).T
-        return path.map(fractions.numel())(fractions, x, u, z, pick(all_q, 0), c)
 
-    def _matrix(self, block: Block) -> ca.MX:
-        first = int(block.positions.flat[0]) if block.positions.size else 0
-        return ca.reshape(self._w[first : first + block.positions.size, 0], *block.positions.shape[::-1])
+def _path(part: Part, kind: Kind, values: Values) -> ca.MX:
+    """Return a group of path constraints at each of the points of its kind."""
+    model, points, chosen = part.model, part.points[kind], part.constrained(kind)
+    numbers, local, fractions = points.interval[chosen], points.local[chosen], points.fractions[chosen]
 
-    def _by_interval(self, values: ca.MX, kind: Kind) -> ca.MX:
-        return values[:, self._transcription.points[kind].of_interval.ravel().tolist()]
+    # What a group does not depend on is passed as zeros.
+    x = values.x[:, nearest(part.points[Kind.STATE].fractions, fractions).tolist()]
+    u, z = (ca.DM.zeros(model.size(each)) for each in UNKNOWNS[1:])
+    if kind is not Kind.STATE:
+        u = values.u[:, (part.points[Kind.CONTROL].first[numbers] + local * ~part.held[numbers]).tolist()]
+    if kind is Kind.ALGEBRAIC:
+        z = values.z
+    q = values.q[:, (2 * numbers[:, None] + np.arange(2)).ravel().tolist()]
+
+    rows = model.pointwise("rows", ca.vertcat(*(row.expression for row in part.groups[kind])))
+    (fraction, *unknowns, _, _), tau, ends = rows.sx_in(), ca.SX.sym("tau"), ca.SX.sym("q", q.size1(), 2)
+    value = rows(model.t0 + model.T * fraction, *unknowns, between(ends, tau), model.c)
+    path = ca.Function("path", [fraction, tau, *unknowns, ends, model.c], [value])
+    return path.map(len(numbers))(to_dm(fractions).T, to_dm(points.taus[chosen]).T, x, u, z, q, values.c)

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import casadi as ca
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.statement.continuous import Continuous
+from casadi_penalty.control.statement.model import Dynamics
 from casadi_penalty.control.statement.symbols import Kind
 
 # From a start that is O(h) away, this many leave an error of O(h⁸) in the algebraic variables.
@@ -29,6 +29,10 @@ class Scheme(Protocol):
     shares_ends: bool
     # The error within an interval falls as this power of its length.
     local_order: int
+    # The share of the interval that each of `points` stands for in an integral.
+    weights: Vector
+    # Whether each defect is the dynamics at one of `points`.
+    defects_at_points: bool
 
     def equations(self, interval: Interval, integrand: ca.Function) -> tuple[ca.SX, ca.SX]:
         """Return the defects, a column of states for each state point after the first, and the integral."""
@@ -40,24 +44,37 @@ class Scheme(Protocol):
 class Interval:
     """The unknowns and the data of one interval, with a column for each of the scheme's points."""
 
-    def __init__(self, model: Continuous, scheme: Scheme) -> None:
+    def __init__(self, model: Dynamics, scheme: Scheme, clipped: bool = False) -> None:
+        """With `clipped`, a control that overshoots between its points is cut off at its bounds."""
         self.model, self.scheme = model, scheme
+        self._limits = model.limits(Kind.CONTROL) if clipped and len(scheme.control_points) > 1 else None
         self.x = ca.SX.sym("x", model.size(Kind.STATE), len(scheme.state_points))
         self.u = ca.SX.sym("u", model.size(Kind.CONTROL), len(scheme.control_points))
         self.z = ca.SX.sym("z", model.size(Kind.ALGEBRAIC), len(scheme.points))
-        self.q = ca.SX.sym("q", model.size(Kind.SIGNAL))
+        # The varying parameters run straight from the first column to the second.
+        self.q = ca.SX.sym("q", model.size(Kind.SIGNAL), 2)
         # Where it starts and how long it is, as fractions of the horizon.
         self.span = ca.SX.sym("span", 2)
         self.length = model.T * self.span[1]
         self.inputs = [self.x, self.u, self.z, self.q, self.span, model.c]
 
     def control(self, tau: Any) -> ca.SX:
-        return self.u @ lagrange(self.scheme.control_points, tau)
+        points = self.scheme.control_points
+        if isinstance(tau, float) and tau in points:
+            return self.u[:, points.tolist().index(tau)]
+        control = self.u @ lagrange(points, tau)
+        if self._limits is None:
+            return control
+        lower, upper = (side / ca.DM(self.model.scale[Kind.CONTROL]) for side in self._limits)
+        return ca.fmin(ca.fmax(control, lower), upper)
+
+    def signal(self, tau: Any) -> ca.SX:
+        return between(self.q, tau)
 
     def at(self, function: ca.Function, tau: Any, x: ca.SX, z: ca.SX) -> ca.SX:
         """Evaluate one of the model's pointwise Functions at τ."""
         time = self.model.t0 + self.model.T * self.span[0] + tau * self.length
-        return function(time, x, self.control(tau), z, self.q, self.model.c)
+        return function(time, x, self.control(tau), z, self.signal(tau), self.model.c)
 
     def consistent(self, tau: Any, x: ca.SX, z: ca.SX) -> ca.SX:
         """Solve the algebraic equations at τ by Newton's method, from a nearby z."""
@@ -98,6 +115,13 @@ class Interval:
         )
         reached = flow(x0=ca.vertcat(self.x[:, 0], z0, ca.SX.zeros(total.shape)), p=ca.vertcat(data, reach))
         return ca.vertsplit(reached["xf"], list(accumulate(sizes, initial=0)))
+
+
+def between(ends: ca.SX, tau: Any) -> ca.SX:
+    """Return the point at τ on the line from one column to the other."""
+    if isinstance(tau, float) and tau == 1:
+        return ends[:, 1]
+    return ends[:, 0] + tau * (ends[:, 1] - ends[:, 0])
 
 
 def lagrange(points: Vector, tau: Any) -> Any:

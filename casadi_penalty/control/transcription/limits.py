@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 
 import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.control.statement.constraints import Row
+from casadi_penalty.control.statement.declarations import Horizon
 from casadi_penalty.control.statement.symbols import Kind, When
-from casadi_penalty.control.transcription.layout import Integers
-from casadi_penalty.control.transcription.transcription import UNKNOWNS, Transcription
+from casadi_penalty.control.transcription.layout import Block, Integers, Layout
+from casadi_penalty.control.transcription.transcription import DEFECTS, Transcription
+from casadi_penalty.sqp.result import Point
 
 _LINES_SHOWN = 8
 # Smaller violations, and smaller shares of the largest multiplier, are noise.
@@ -24,40 +27,59 @@ class Limits:
         self._transcription = transcription
         model, layout = transcription.model, transcription.rows
         self._names = [row.name for row in model.rows]
-        self._names += [f"the dynamics of {name}" for name in model.names(Kind.STATE)]
-        dynamics = ca.SX.zeros(model.size(Kind.STATE))
+        self._source_of_row = np.zeros(layout.size, np.intp)
+        for number, phase in model.phases.items():
+            defects = layout.blocks[number, DEFECTS].positions
+            self._source_of_row[defects] = len(self._names) + np.arange(defects.shape[1]) % phase.size(
+                Kind.STATE
+            )
+            self._names += [f"the dynamics of {name}" for name in phase.names(Kind.STATE)]
+        dynamics = ca.SX.zeros(len(self._names) - len(model.rows))
         lower = ca.vertcat(*(row.lower for row in model.rows), dynamics)
         upper = ca.vertcat(*(row.upper for row in model.rows), dynamics)
-        parameters = model.c[model.size(Kind.VARIABLE) :]
-        self._evaluate = ca.Function("limits", [parameters], [ca.horzcat(lower, upper)])
+        self._evaluate = ca.Function(
+            "limits", [model.first.stack(Kind.PARAMETER)], [ca.horzcat(lower, upper)]
+        )
         self.depend_on_parameters = not (lower.is_constant() and upper.is_constant())
 
-        number = {row: index for index, row in enumerate(model.rows)}
-        self._source_of_row = np.zeros(layout.size, np.intp)
-        defects = layout.blocks["defects"].positions
-        self._source_of_row[defects] = len(model.rows) + np.arange(defects.shape[1]) % dynamics.numel()
-        for key, rows in transcription.groups.items():
-            self._source_of_row[layout.blocks[key].positions] = [number[row] for row in rows]
+        source = {row: index for index, row in enumerate(model.rows)}
+        for _, block, rows in transcription.groups():
+            self._source_of_row[block.positions] = [source[row] for row in rows]
 
         # One entry for each bound on each variable: a variable may have several.
-        bounded = [np.zeros(0, np.intp), *self._bounded()]
-        counts = [len(positions) for positions in bounded[1:]]
-        self._variable = np.concatenate(bounded)
-        self._source_of_bound = np.repeat([number[row] for row in transcription.bounds], counts).astype(
+        bounded = [self._bounded(row).positions.ravel() for row in transcription.bounds]
+        counts = list(map(len, bounded))
+        self._variable = np.concatenate([np.zeros(0, np.intp), *bounded])
+        self._source_of_bound = np.repeat([source[row] for row in transcription.bounds], counts).astype(
             np.intp
         )
-        roles = [row.roles[0] for row in transcription.bounds]
-        self._scale = np.repeat([role.quantity.scale[role.entry] for role in roles], counts)
+        self._scale = np.repeat([self._scale_of(row) for row in transcription.bounds], counts)
 
-    def _bounded(self) -> Iterator[Integers]:
-        transcription = self._transcription
-        for row in transcription.bounds:
-            role = row.roles[0]
-            positions = transcription.variables.blocks[role.kind].positions[
-                :, transcription.model.position(role)
-            ]
-            ends = {When.START: slice(1), When.END: slice(-1, None)}
-            yield positions[ends.get(role.when, transcription.constrained(role.kind))]
+    def _bounded(self, row: Row) -> Block:
+        """Return the variables that a row bounds."""
+        transcription, (quantity, entry, when) = self._transcription, row.roles[0]
+        times = {When.START: slice(1), When.END: slice(-1, None), When.CONSTANT: slice(None)}.get(when)
+        times = times or transcription.parts[quantity.phase].constrained(quantity.kind)
+        block = transcription.block(quantity)
+        return Block(
+            transcription.positions(quantity)[times, entry], block.fractions[times], block.widths[times]
+        )
+
+    def _scale_of(self, row: Row) -> float:
+        quantity, entry, _ = row.roles[0]
+        return self._transcription.model.owner(quantity).scale_of(quantity)[entry]
+
+    def multipliers(self, row: Row, point: Point, p: Vector) -> tuple[Block, Vector]:
+        """Return where one of the model's rows holds, and its multiplier there in the user's units."""
+        for _, block, rows in self._transcription.groups():
+            if row in rows:
+                return block, point.lam_g[block.positions[:, rows.index(row)]]
+        block, scale = self._bounded(row), self._scale_of(row)
+        lower, upper = self.of_sources(p)[:, self._transcription.model.rows.index(row)] / scale
+        # Of several bounds on one variable, the multiplier is for the one that is reached.
+        force = point.lam_x[block.positions]
+        reached = np.isclose(point.x[block.positions], np.where(force > 0, upper, lower), atol=_NEGLIGIBLE)
+        return block, force * reached / scale
 
     def of_sources(self, p: Vector) -> Vector:
         """Return each source's lower limit, and each one's upper limit."""
@@ -84,60 +106,66 @@ class Limits:
             )
         return {"lbx": lbx, "ubx": ubx, "lbg": lower[self._source_of_row], "ubg": upper[self._source_of_row]}
 
-    def soft(self, T: float) -> Vector | None:
+    def soft(self, horizons: Mapping[int, Horizon]) -> Vector | None:
         """Return the price of violating each row of g, or None if all are hard."""
         transcription = self._transcription
         if all(row.soft == np.inf for row in transcription.model.rows):
             return None
         prices = np.full(transcription.rows.size, np.inf)
-        for key, rows in transcription.groups.items():
-            block = transcription.rows.blocks[key]
-            # Along the path the price is for a unit of time, so that it means the same on every mesh.
-            shares = block.widths / block.widths.sum() * (1 if key is None else T)
+        for number, block, rows in transcription.groups():
+            shares = np.ones(len(block.widths))
+            if number is not None and not transcription.model.phases[number].discrete:
+                # Along the path the price is for a unit of time, so that it means the same on every mesh.
+                shares = block.widths / block.widths.sum() * horizons[number].T
             prices[block.positions] = np.outer(shares, [row.soft for row in rows])
         return prices
 
     def variable_name(self, index: int) -> str:
-        transcription = self._transcription
-        for kind in (*UNKNOWNS, Kind.VARIABLE):
-            block = transcription.variables.blocks[kind]
-            for time, entry in np.argwhere(block.positions == index):
-                return transcription.model.names(kind)[entry] + _relative(block.fractions[time])
-        raise IndexError(index)
+        (number, kind), fraction, entry = self._transcription.variables.locate(index)
+        model = self._transcription.model
+        return (model.first if number is None else model.phases[number]).names(Kind(str(kind)))[
+            entry
+        ] + _relative(fraction)
 
     def row_name(self, index: int) -> str:
-        return self._names[self._source_of_row[index]] + _relative(
-            self._transcription.rows.fractions()[index]
-        )
+        return self._names[self._source_of_row[index]] + _relative(self._transcription.rows.locate(index)[1])
 
-    def violations(self, g: Vector, p: Vector, t0: float, T: float) -> list[str]:
+    def violations(self, g: Vector, p: Vector, horizons: Mapping[int, Horizon]) -> list[str]:
         """Describe the most violated hard constraints, each at its worst time."""
         lower, upper = self.of_sources(p)[:, self._source_of_row]
         amounts = np.nan_to_num(np.maximum(lower - g, g - upper), nan=0.0)
-        if (prices := self.soft(T)) is not None:
+        if (prices := self.soft(horizons)) is not None:
             amounts[prices < np.inf] = 0
-        times = t0 + T * self._transcription.rows.fractions()
+        times = _times(self._transcription.rows, horizons)
         return [
             f"{self._names[self._source_of_row[row]]}{_at(times[row])}, by {amounts[row]:.3g}"
             for row in _worst_of_each(self._source_of_row, amounts, _NEGLIGIBLE)
         ]
 
-    def obstacles(
-        self, w: Vector, g: Vector, lam_x: Vector, lam_g: Vector, p: Vector, t0: float, T: float
-    ) -> list[str]:
+    def obstacles(self, point: Point, p: Vector, horizons: Mapping[int, Horizon]) -> list[str]:
         """Describe the constraints that hold but press hardest: the violation may only be their symptom."""
         transcription = self._transcription
         own = self._source_of_row < len(transcription.model.rows)
         sources = np.append(self._source_of_bound, self._source_of_row[own])
-        values = np.append(w[self._variable] * self._scale, g[own])
-        force = np.append(lam_x[self._variable], lam_g[own])
-        fractions = np.append(
-            transcription.variables.fractions()[self._variable], transcription.rows.fractions()[own]
+        values = np.append(point.x[self._variable] * self._scale, point.g[own])
+        force = np.append(point.lam_x[self._variable], point.lam_g[own])
+        times = np.append(
+            _times(transcription.variables, horizons)[self._variable],
+            _times(transcription.rows, horizons)[own],
         )
         lower, upper = self.of_sources(p)[:, sources]
         force = np.abs(force) * np.isclose(values, np.where(force > 0, upper, lower), atol=_NEGLIGIBLE)
         worst = _worst_of_each(sources, force, _NEGLIGIBLE * force.max(initial=0))
-        return [self._names[sources[entry]] + _at(t0 + T * fractions[entry]) for entry in worst]
+        return [self._names[sources[entry]] + _at(times[entry]) for entry in worst]
+
+
+def _times(layout: Layout, horizons: Mapping[int, Horizon]) -> Vector:
+    """Return the time of every entry; NaN for one that has none."""
+    times = np.full(layout.size, np.nan)
+    for (number, _), block in layout.blocks.items():
+        if number is not None:
+            times[block.positions] = horizons[number].t0 + horizons[number].T * block.fractions[:, None]
+    return times
 
 
 def _worst_of_each(sources: Integers, amounts: Vector, floor: float) -> Integers:

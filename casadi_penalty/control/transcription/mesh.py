@@ -1,19 +1,54 @@
-"""Meshes, held as increasing fractions of the horizon from 0 to 1, and their refinement."""
+"""Meshes, held as increasing fractions of a phase from 0 to 1."""
 
 from __future__ import annotations
 
 import numbers
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.control.transcription.layout import Integers
+from casadi_penalty.control.transcription.method import Method
 
 # An error estimate from a coarse interval is too rough to justify cutting it finer than this at once.
 _MOST_PIECES = 4
 
+# Times this close, as fractions, are one mesh point.
+SAME = 1e-9
 
-def make_mesh(grid: Any, t0: float, T: float) -> Vector:
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    points: Vector
+    # Each interval's method. Radau's degree and `constant_controls` may differ, and nothing else.
+    methods: tuple[Method, ...]
+
+    @classmethod
+    def of(cls, points: Vector, method: Method) -> Mesh:
+        return cls(points, (method,) * (len(points) - 1))
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Mesh)
+            and self.methods == other.methods
+            and np.array_equal(self.points, other.points)
+        )
+
+
+def including(points: Vector, wanted: Vector) -> Vector:
+    """Return mesh points with some more among them."""
+    wanted = np.unique(wanted)
+    wanted = wanted[np.diff(wanted, prepend=-1) > SAME]
+    return np.union1d(points, wanted[np.abs(points[nearest(points, wanted)] - wanted) > SAME])
+
+
+def nearest(points: Vector, fractions: Vector) -> Integers:
+    return np.searchsorted((points[:-1] + points[1:]) / 2, fractions)
+
+
+def make_points(grid: Any, t0: float, T: float) -> Vector:
     """Return the mesh for a number of intervals, or for given times or fractions."""
     if isinstance(grid, numbers.Integral) and int(grid) > 0:
         return np.linspace(0, 1, int(grid) + 1)

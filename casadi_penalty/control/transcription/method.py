@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,7 @@ class Method:
                 raise ValueError(f"Unknown integrator {value!r}. Choose from {', '.join(_INTEGRATORS)}.")
         return cls(name, **settings)
 
+    @cache  # noqa: B019 - a Method is a small value
     def scheme(self) -> Scheme:
         if self.name.endswith("shooting"):
             return Shooting(self.integrator, self.substeps)
@@ -58,6 +60,10 @@ class Method:
             "legendre": legendre_points(self.degree),
         }
         return Collocation(points[self.name], self.constant_controls)
+
+    @property
+    def holds_controls(self) -> bool:
+        return len(self.scheme().control_points) == 1
 
     def __str__(self) -> str:
         return f"{self.name} of degree {self.degree}" if "degree" in METHODS[self.name] else self.name

@@ -7,68 +7,127 @@ from collections.abc import Mapping
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.statement.profiles import Profile, number
+from casadi_penalty.control.statement.declarations import Horizon
+from casadi_penalty.control.statement.model import Model, given, value_of
+from casadi_penalty.control.statement.profiles import Profile
+from casadi_penalty.control.statement.rates import holds
 from casadi_penalty.control.statement.symbols import Kind, Quantity, When
 from casadi_penalty.control.transcription.expressions import Graph
+from casadi_penalty.control.transcription.layout import Integers
 from casadi_penalty.control.transcription.limits import Limits
-from casadi_penalty.control.transcription.transcription import UNKNOWNS, Transcription
+from casadi_penalty.control.transcription.transcription import UNKNOWNS, Part, Transcription
 from casadi_penalty.model.problem import Problem
 
-_ONCE = np.zeros(1)
+# Gauss's two points lie this share of an interval to either side of its middle.
+_GAUSS = 0.5 / np.sqrt(3)
 
 
-def horizon(profiles: Mapping[str, Profile]) -> tuple[float, float]:
-    """Return t0 and T, or the guess for T."""
-    return number(profiles["t0"]), number(profiles["T"])
+def horizons(model: Model, profiles: Mapping[str, Profile]) -> dict[int, Horizon]:
+    """Return each phase's start and length, or the guesses for them."""
+    return {number: dynamics.phase.expected(profiles) for number, dynamics in model.phases.items()}
 
 
 class Program:
-    def __init__(self, transcription: Transcription) -> None:
-        self.transcription, self.model = transcription, transcription.model
+    def __init__(self, transcription: Transcription, dt: float | None = None, follow: bool = False) -> None:
+        """`dt` is the time since the control last applied, over which the first rate counts.
+
+        With `follow`, a function of time is a line over each interval, where it is otherwise constant.
+        """
+        self.transcription, self.model, self._dt, self.follows = (
+            transcription,
+            transcription.model,
+            dt,
+            follow,
+        )
         self.graph, self.limits = Graph(transcription), Limits(transcription)
         self.problem = Problem.from_nlp(self.graph.nlp, self.limits.variable_name, self.limits.row_name)
+        # Where each parameter lies in p. For a varying one, the axes are the interval, its end and the entry.
+        first = self.model.first
+        self.slots: dict[Quantity, Integers] = {
+            quantity: np.arange(first.size(Kind.PARAMETER))[first.entries(quantity)]
+            for quantity in first.quantities[Kind.PARAMETER]
+        }
+        for number, phase in self.model.phases.items():
+            for quantity in phase.quantities[Kind.SIGNAL]:
+                self.slots[quantity] = self.graph.signals[number][:, :, phase.entries(quantity)]
 
     def arguments(self, profiles: Mapping[str, Profile]) -> dict[str, Vector]:
         p = self.parameters(profiles)
         return {"p": p, **self.limits.arguments(p), "x0": self.guess(profiles, p)}
 
     def parameters(self, profiles: Mapping[str, Profile]) -> Vector:
-        def value(quantity: Quantity, fractions: Vector, times: Vector) -> Vector:
-            if quantity.name not in profiles:
-                raise ValueError(f"The {quantity} has no value. Give it one with ocp.set_value().")
-            return profiles[quantity.name](fractions, times)
+        p = np.empty(self.problem.n_parameters)
+        for quantity, slots in self.slots.items():
+            p[slots] = self.value(quantity, profiles)
+        return p
 
-        parts = [value(quantity, _ONCE, _ONCE)[0] for quantity in self.model.quantities[Kind.PARAMETER]]
-        if signals := self.model.quantities[Kind.SIGNAL]:
-            (t0, T), middles = horizon(profiles), self.transcription.rows.blocks["defects"].fractions
-            parts.append(np.hstack([value(signal, middles, t0 + T * middles) for signal in signals]).ravel())
-        return np.concatenate(parts)
+    def value(self, quantity: Quantity, profiles: Mapping[str, Profile]) -> Vector:
+        """Return what goes into a parameter's slots."""
+        if quantity.kind is Kind.PARAMETER:
+            return value_of(quantity, profiles)
+        part = self.transcription.parts[quantity.phase]
+        (t0, T), mesh = part.model.phase.expected(profiles), part.mesh
+        if quantity.hidden:
+            return holds(np.diff(mesh), part.held, None if self._dt is None else self._dt / T)[:, None]
+        profile = given(quantity, profiles)
+
+        def read(fractions: Vector) -> Vector:
+            return profile.read(fractions, t0 + T * fractions)
+
+        if profile.joined or part.model.discrete:
+            ends = read(mesh)
+            return np.stack([ends[:-1], ends[1:]], axis=1)
+        middles = (mesh[:-1] + mesh[1:]) / 2
+        if not (profile.smooth and self.follows):
+            return read(middles)[:, None]
+        early, late = (read(middles + side * _GAUSS * np.diff(mesh)) for side in (-1, 1))
+        return np.stack(
+            [(early + late) / 2 + side * (late - early) / (4 * _GAUSS) for side in (-1, 1)], axis=1
+        )
 
     def guess(self, profiles: Mapping[str, Profile], p: Vector, start: Vector | None = None) -> Vector:
         """Return the starting point. A state with no guess runs straight between its known ends."""
-        t0, T = horizon(profiles)
-        w = np.zeros(self.transcription.variables.size)
-        for kind in (*UNKNOWNS, Kind.VARIABLE):
-            block = self.transcription.variables.blocks[kind]
-            fractions = np.nan_to_num(block.fractions)
-            values = np.zeros(block.positions.shape)
-            if kind is Kind.STATE:
-                first, last = self._known_ends(p, start)
-                values += first + np.outer(fractions, last - first)
-            for quantity in self.model.quantities[kind]:
-                if quantity.name in profiles:
-                    values[:, self.model.entries(quantity)] = profiles[quantity.name](
-                        fractions, t0 + T * fractions
-                    )
-            w[block.positions] = values / self.model.scale[kind]
+        transcription, w = self.transcription, np.zeros(self.transcription.variables.size)
+        for quantity in self.model.first.quantities[Kind.VARIABLE]:
+            if quantity.name in profiles:
+                w[transcription.positions(quantity)] = value_of(
+                    quantity, profiles
+                ) / self.model.first.scale_of(quantity)
+        # Where a phase knows neither end of a state, it goes on from its namesake in the phase before.
+        reached: dict[tuple[str, int], Vector] = {}
+        for part in transcription.parts.values():
+            model, (t0, T) = part.model, part.model.phase.expected(profiles)
+            first, last = self._known_ends(part, p, start)
+            controls = {memory: control for control, (memory, _) in model.rates.items()}
+            for quantity in (quantity for kind in UNKNOWNS for quantity in model.quantities[kind]):
+                fractions, own = transcription.block(quantity).fractions, model.entries(quantity)
+                name = quantity.name if quantity.name in profiles else controls.get(quantity, quantity).name
+                namesake = quantity.name.removeprefix(model.phase.prefix), quantity.size
+                if name in profiles:
+                    values = profiles[name].read(fractions, t0 + T * fractions)
+                elif quantity.kind is Kind.STATE:
+                    begin = np.where(np.isnan(first[own]), reached.get(namesake, last[own]), first[own])
+                    begin = np.nan_to_num(begin)
+                    values = begin + np.outer(fractions, np.nan_to_num(last[own] - begin))
+                else:
+                    continue
+                reached[namesake] = values[-1]
+                w[transcription.positions(quantity)] = values / model.scale_of(quantity)
         return w
 
-    def _known_ends(self, p: Vector, start: Vector | None) -> tuple[Vector, Vector]:
-        ends = {when: np.full(self.model.size(Kind.STATE), np.nan) for when in (When.START, When.END)}
+    def _known_ends(self, part: Part, p: Vector, start: Vector | None) -> tuple[Vector, Vector]:
+        """Return the states that are fixed at each end, and NaN for the others."""
+        ends = {when: np.full(part.model.size(Kind.STATE), np.nan) for when in (When.START, When.END)}
         for row, lower, upper in zip(self.model.rows, *self.limits.of_sources(p), strict=False):
             role = row.bounds
-            if role and role.kind is Kind.STATE and role.when in ends and lower == upper:
-                ends[role.when][self.model.position(role)] = lower
-        first, last = ends[When.START] if start is None else start, ends[When.END]
-        first = np.nan_to_num(np.where(np.isnan(first), last, first))
-        return first, np.where(np.isnan(last), first, last)
+            if (
+                role
+                and role.kind is Kind.STATE
+                and role.when in ends
+                and lower == upper
+                and role.quantity.phase == part.number
+            ):
+                ends[role.when][part.model.position(role)] = lower
+        if start is not None:
+            ends[When.START][part.model.positions(Kind.STATE)] = start
+        return ends[When.START], ends[When.END]

@@ -25,6 +25,8 @@ class Shooting:
     points = control_points = np.zeros(1)
     shares_ends = False
     local_order = 5
+    weights = np.ones(1)
+    defects_at_points = False
 
     def __init__(self, integrator: str, substeps: int) -> None:
         self._integrator, self._substeps = integrator, substeps
@@ -60,3 +62,27 @@ class Shooting:
                 mean_rate += weight * interval.at(integrand, now, stage, z)
             x, integral = x + h * mean_slope, integral + h * mean_rate
         return x, interval.consistent(tau, x, z), integral
+
+
+class Step:
+    """Discrete time. An integral is the sum of the values at the steps, each times its step's length."""
+
+    state_points = Shooting.state_points
+    points = control_points = Shooting.points
+    shares_ends = False
+    local_order = 0
+    weights = np.ones(1)
+    defects_at_points = False
+
+    def equations(self, interval: Interval, integrand: ca.Function) -> tuple[ca.SX, ca.SX]:
+        reached, rate = (
+            interval.at(f, 0.0, interval.x[:, 0], interval.z) for f in (interval.model.ode, integrand)
+        )
+        return interval.x[:, 1] - reached, interval.length * rate
+
+    def interpolate(self, interval: Interval, tau: Any) -> tuple[ca.SX, ca.SX]:
+        """Hold the values of a step until its end."""
+        x, z = interval.x[:, 0], interval.z
+        reached = interval.at(interval.model.ode, 0.0, x, z)
+        ended = ca.SX(tau == 1)
+        return ca.if_else(ended, reached, x), ca.if_else(ended, interval.consistent(1.0, reached, z), z)

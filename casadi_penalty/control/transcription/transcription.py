@@ -1,73 +1,183 @@
-"""An optimal control problem on a mesh: which variables and rows its NLP has, and where."""
+"""An optimal control problem on its meshes: which variables and rows its NLP has, and where."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.constraints import Row
-from casadi_penalty.control.statement.continuous import Continuous
-from casadi_penalty.control.statement.symbols import Kind, When
-from casadi_penalty.control.transcription.layout import Layout, Points
-from casadi_penalty.control.transcription.method import Method
+from casadi_penalty.control.statement.model import Dynamics, Model
+from casadi_penalty.control.statement.symbols import TERMS, Kind, Quantity, When
+from casadi_penalty.control.transcription.interval import Scheme
+from casadi_penalty.control.transcription.layout import Block, Integers, Layout, Points
+from casadi_penalty.control.transcription.mesh import Mesh
+from casadi_penalty.control.transcription.shooting import Step
 
 UNKNOWNS = (Kind.STATE, Kind.CONTROL, Kind.ALGEBRAIC)
+# The keys of the blocks that belong to no phase: in x, and in g.
+VARIABLES, ONCE = (None, Kind.VARIABLE), (None, None)
+DEFECTS = "defects"
 _TIMELESS = np.full(1, np.nan)
 
 
-class Transcription:
-    def __init__(self, model: Continuous, method: Method, mesh: Vector, measured_start: bool = False) -> None:
-        """With `measured_start` the first state is a fact: no constraint on states alone applies."""
-        self.model, self.method, self.mesh = model, method, mesh
-        self.scheme = scheme = method.scheme()
-        self.intervals = len(mesh) - 1
+class Values(NamedTuple):
+    """A phase's scaled values, as arrays or expressions: a column a point, and of q two an interval."""
+
+    x: Any
+    u: Any
+    z: Any
+    q: Any
+    c: Any
+
+
+class Part:
+    """One phase on its mesh."""
+
+    def __init__(self, model: Dynamics, mesh: Mesh, measured_start: bool) -> None:
+        self.model, self.number, self.mesh = model, model.number, mesh.points
+        self.methods, self.intervals = mesh.methods, len(mesh.methods)
+        distinct = {method: index for index, method in enumerate(dict.fromkeys(mesh.methods))}
+        self.schemes: list[Scheme] = [Step() if model.discrete else method.scheme() for method in distinct]
+        # The number of each interval's scheme.
+        self.kinds = np.array([distinct[method] for method in mesh.methods])
+        self.held = np.array([len(scheme.control_points) == 1 for scheme in self.schemes])[self.kinds]
+        shared = self.schemes[0].shares_ends
         self.points = {
-            Kind.STATE: Points(mesh, scheme.state_points, True),
-            Kind.CONTROL: Points(mesh, scheme.control_points, scheme.shares_ends),
-            Kind.ALGEBRAIC: Points(mesh, scheme.points, scheme.shares_ends),
+            Kind.STATE: self._points([scheme.state_points for scheme in self.schemes], True),
+            Kind.CONTROL: self._points([scheme.control_points for scheme in self.schemes], shared),
+            Kind.ALGEBRAIC: self._points([scheme.points for scheme in self.schemes], shared),
         }
+        # The state point at each mesh point.
+        self.nodes = np.append(self.points[Kind.STATE].first, len(self.points[Kind.STATE].local) - 1)
         self._measured_start = measured_start
         # The later states are then simulated, and are not variables.
-        self.sequential = method.name == "single_shooting"
-        self.variables, self.rows = Layout(), Layout()
-        # The model's rows that become bounds on variables, and the others by their block of g.
-        self.bounds: list[Row] = []
-        self.groups: dict[Kind | None, list[Row]] = {kind: [] for kind in (*UNKNOWNS, None)}
-        for row in model.rows:
-            (self.bounds if self._is_bound(row) else self.groups[_group(row)]).append(row)
-        self._lay_out()
+        self.sequential = mesh.methods[0].name == "single_shooting"
+        # The rows along the path that are no bounds, by the kind at whose points they hold.
+        self.groups: dict[Kind, list[Row]] = {kind: [] for kind in UNKNOWNS}
 
-    def _is_bound(self, row: Row) -> bool:
-        role = row.bounds
-        if role is None or role.kind is Kind.INTEGRAL:
-            return False
-        if role.kind is Kind.STATE:
-            return role.when is When.START or not self.sequential
-        return role.when in (When.PATH, When.CONSTANT)
-
-    def _lay_out(self) -> None:
-        model = self.model
-        for kind, points in self.points.items():
-            kept = slice(1 if kind is Kind.STATE and self.sequential else None)
-            self.variables.add(kind, model.size(kind), points.fractions[kept], points.widths[kept])
-        self.variables.add(Kind.VARIABLE, model.size(Kind.VARIABLE), _TIMELESS)
-
-        defects = 0 if self.sequential else model.size(Kind.STATE) * (len(self.scheme.state_points) - 1)
-        self.rows.add("defects", defects, (self.mesh[:-1] + self.mesh[1:]) / 2)
-        for kind, points in self.points.items():
-            kept = self.constrained(kind)
-            self.rows.add(kind, len(self.groups[kind]), points.fractions[kept], points.widths[kept])
-        self.rows.add(None, len(self.groups[None]), _TIMELESS)
+    def _points(self, taus: list[Vector], shares_ends: bool) -> Points:
+        shares = [_shares(scheme, own, shares_ends) for scheme, own in zip(self.schemes, taus, strict=True)]
+        return Points(self.mesh, taus, shares, self.kinds, shares_ends)
 
     def constrained(self, kind: Kind) -> slice:
         """Return the points of a kind at which path constraints hold."""
         return slice(int(self._measured_start and kind is Kind.STATE), None)
 
+    def by_scheme(self, numbers: Integers) -> Iterator[tuple[Scheme, Integers]]:
+        """Sort some intervals by scheme: return each scheme, and where in `numbers` its intervals are."""
+        for kind, scheme in enumerate(self.schemes):
+            if len(where := np.flatnonzero(self.kinds[numbers] == kind)):
+                yield scheme, where
 
-def _group(row: Row) -> Kind | None:
-    """Return the kind at whose points a row holds, or None if it holds once."""
-    if not row.on_path:
-        return None
+    def inputs(self, values: Values, scheme: Scheme, numbers: Integers) -> list[Any]:
+        """Return the inputs of an `Interval` for some intervals of one scheme, side by side."""
+        counts = map(len, (scheme.state_points, scheme.control_points, scheme.points))
+        own = [
+            matrix[:, self.points[kind].of(numbers, count)]
+            for matrix, kind, count in zip(values, UNKNOWNS, counts, strict=False)
+        ]
+        q = values.q[:, (2 * numbers[:, None] + np.arange(2)).ravel().tolist()]
+        return [*own, q, np.array([self.mesh[numbers], np.diff(self.mesh)[numbers]]), values.c]
+
+
+class Transcription:
+    def __init__(
+        self,
+        model: Model,
+        meshes: Mapping[int, Mesh],
+        samples: Mapping[Quantity, Vector],
+        measured_start: bool = False,
+    ) -> None:
+        """`samples` are the fractions at which each is read, all of them mesh points.
+
+        With `measured_start` the first state is a fact: no constraint on states alone applies to it.
+        """
+        self.model, self.meshes, self.samples = model, dict(meshes), dict(samples)
+        self.parts = {
+            number: Part(phase, meshes[number], measured_start) for number, phase in model.phases.items()
+        }
+        self.intervals = sum(part.intervals for part in self.parts.values())
+        # The model's rows that become bounds on variables, and the others that hold once.
+        self.bounds: list[Row] = []
+        self.once: list[Row] = []
+        for row in model.rows:
+            if self._is_bound(row):
+                self.bounds.append(row)
+            else:
+                (self.parts[row.phase].groups[_group(row)] if row.on_path else self.once).append(row)
+        self.variables, self.rows = Layout(), Layout()
+        for part in self.parts.values():
+            self._lay_out(part)
+        self.variables.add(VARIABLES, model.first.size(Kind.VARIABLE), _TIMELESS)
+        self.rows.add(ONCE, len(self.once), _TIMELESS)
+
+    def block(self, quantity: Quantity) -> Block:
+        """Return the block of x that holds an unknown."""
+        return self.variables.blocks[
+            VARIABLES if quantity.kind is Kind.VARIABLE else (quantity.phase, quantity.kind)
+        ]
+
+    def positions(self, quantity: Quantity) -> Integers:
+        """Return where an unknown lies in x, with a row for each of its times."""
+        return self.block(quantity).positions[:, self.model.owner(quantity).entries(quantity)]
+
+    def groups(self) -> Iterator[tuple[int | None, Block, list[Row]]]:
+        """Return each block of g but the defects, with its phase and the rows that it holds at each time."""
+        for number, part in self.parts.items():
+            for kind, rows in part.groups.items():
+                yield number, self.rows.blocks[number, kind], rows
+        yield None, self.rows.blocks[ONCE], self.once
+
+    def __str__(self) -> str:
+        methods = {m for part in self.parts.values() if not part.model.discrete for m in part.methods}
+        if not methods:
+            return "discrete time"
+        low, high = (pick(methods, key=lambda method: method.degree) for pick in (min, max))
+        return f"{low}" if low.degree == high.degree else f"{low} to {high.degree}"
+
+    def _is_bound(self, row: Row) -> bool:
+        role = row.bounds
+        if role is None or role.kind in TERMS:
+            return False
+        if role.kind is Kind.STATE:
+            return role.when is When.START or not self.parts[role.quantity.phase].sequential
+        return role.when in (When.PATH, When.CONSTANT)
+
+    def _lay_out(self, part: Part) -> None:
+        model, number = part.model, part.number
+        for kind, points in part.points.items():
+            kept = slice(1 if kind is Kind.STATE and part.sequential else None)
+            self.variables.add((number, kind), model.size(kind), points.fractions[kept], points.widths[kept])
+
+        size, scheme = 0 if part.sequential else model.size(Kind.STATE), part.schemes[0]
+        if not scheme.defects_at_points:
+            middles = (part.mesh[:-1] + part.mesh[1:]) / 2
+            self.rows.add((number, DEFECTS), size * (len(scheme.state_points) - 1), middles)
+        else:
+            points = part.points[Kind.ALGEBRAIC]
+            weights = points.widths / np.diff(part.mesh)[points.interval]
+            self.rows.add((number, DEFECTS), size, points.fractions, weights)
+        for kind, points in part.points.items():
+            kept = part.constrained(kind)
+            self.rows.add((number, kind), len(part.groups[kind]), points.fractions[kept], points.widths[kept])
+
+
+def _shares(scheme: Scheme, taus: Vector, shares_ends: bool) -> Vector:
+    """Return the share of an interval that each point stands for. A shared end counts for both sides."""
+    if len(taus) == 1 or len(scheme.points) == 1:
+        return np.full(len(taus), 1 / max(len(taus) - 1, 1))
+    shares = np.interp(taus, scheme.points, scheme.weights)
+    if shares_ends and scheme.points[-1] == 1:
+        shares[[0, -1]] = scheme.weights[-1] * (1 + (scheme.points[0] == 0))
+    return shares
+
+
+def _group(row: Row) -> Kind:
+    """Return the kind at whose points a row along the path holds."""
     if not row.uses(Kind.CONTROL, Kind.ALGEBRAIC):
         return Kind.STATE
-    return Kind.ALGEBRAIC if row.uses(Kind.STATE, Kind.ALGEBRAIC, Kind.TIME) else Kind.CONTROL
+    mixed = row.uses(Kind.STATE, Kind.ALGEBRAIC, Kind.TIME) and not row.with_controls
+    return Kind.ALGEBRAIC if mixed else Kind.CONTROL

@@ -1,0 +1,93 @@
+"""What Mpc and Mhe share: one program, solved again and again from the last plan, shifted."""
+
+from __future__ import annotations
+
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_penalty.arrays import Vector
+from casadi_penalty.control.solution import OcpSolution
+from casadi_penalty.control.statement.declarations import Declarations
+from casadi_penalty.control.statement.model import Dynamics, Model
+from casadi_penalty.control.statement.profiles import Profile, entries, vector
+from casadi_penalty.control.statement.symbols import Kind
+from casadi_penalty.control.transcription.layout import Transfer
+from casadi_penalty.control.transcription.transcription import Transcription
+from casadi_penalty.nlp.failure import LIMITED, SolveError
+from casadi_penalty.sqp.options import Options
+from casadi_penalty.sqp.result import Result, Status
+
+
+class Shift:
+    """Moves a plan and its multipliers ahead by a fraction of the horizon."""
+
+    def __init__(self, transcription: Transcription, fraction: float) -> None:
+        self.fraction = fraction
+        self.of_x = Transfer(transcription.variables, transcription.variables, fraction)
+        self.of_g = Transfer(transcription.rows, transcription.rows, fraction)
+
+    def __call__(self, plan: Mapping[str, Vector]) -> dict[str, Vector]:
+        return {
+            "x0": self.of_x.values(plan["x0"]),
+            "lam_x0": self.of_x.multipliers(plan["lam_x0"]),
+            "lam_g0": self.of_g.multipliers(plan["lam_g0"]),
+        }
+
+
+def only_phase(model: Model, user: str) -> Dynamics:
+    if list(model.phases) != [0]:
+        raise ValueError(f"{user} takes an Ocp without phases.")
+    if model.symbols.find("t0").kind is Kind.VARIABLE:
+        raise ValueError(f"{user} keeps the time itself, so t0 cannot be free.")
+    return model.first
+
+
+def checked_dt(dt: Any) -> float:
+    if not (isinstance(dt, numbers.Real) and 0 < float(dt) < np.inf):
+        raise ValueError(f"dt must be a positive number, not {dt!r}.")
+    return float(dt)
+
+
+def gathered(given: Any, model: Dynamics, kind: Kind, what: str) -> Vector:
+    """Return the user's states or controls, from a vector in the order of declaration or a dict by name."""
+    quantities = model.visible(kind)
+    if isinstance(given, Mapping):
+        names = [quantity.name for quantity in quantities]
+        if given.keys() != set(names):
+            named = ", ".join(map(str, given)) or "nothing"
+            raise ValueError(f"{what} names {named}, but the Ocp's {kind}s are {', '.join(names)}.")
+        return np.concatenate([np.zeros(0), *(entries(given[q.name], q, f"The {q}") for q in quantities)])
+    values = np.ravel(given.full() if isinstance(given, ca.DM) else given, order="F")
+    if len(values) != sum(quantity.size for quantity in quantities):
+        listed = ", ".join(quantity.entry(index) for quantity in quantities for index in range(quantity.size))
+        raise ValueError(f"{what} has {len(values)} entries, but the Ocp's {kind}s are {listed or 'none'}.")
+    return vector(values, len(values), what)
+
+
+def new_values(declared: Declarations, parameters: Any) -> dict[str, Profile]:
+    """Check the parameters that a step is given."""
+    if not isinstance(parameters, Mapping):
+        raise ValueError(f"parameters must be a dict of values by name, not {parameters!r}.")
+    values = declared.values(parameters)
+    if values.keys() & {"t0", "T"}:
+        raise ValueError("A step cannot change the horizon. Give the time at which it starts as t.")
+    return values
+
+
+def is_usable(result: Result, options: Options) -> bool:
+    """Whether the next step may start from a result. Raise if the user interrupted it."""
+    if result.status is Status.USER_STOP and options.iteration_callback is None:
+        raise KeyboardInterrupt
+    return result.success or result.status in LIMITED
+
+
+def complain(step: str, solution: OcpSolution, options: Options) -> None:
+    message = f"The {step} step ended with {solution.status}. {solution.message}"
+    if options.error_on_fail:
+        raise SolveError(message, solution)
+    warnings.warn(message, RuntimeWarning, stacklevel=3)

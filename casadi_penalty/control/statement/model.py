@@ -1,0 +1,297 @@
+"""A finished statement as CasADi Functions, in which every unknown is divided by its scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from casadi_penalty.arrays import Vector
+from casadi_penalty.control.statement.constraints import Row
+from casadi_penalty.control.statement.declarations import Declarations, Phase
+from casadi_penalty.control.statement.profiles import Profile
+from casadi_penalty.control.statement.rates import at_end, memories
+from casadi_penalty.control.statement.symbols import RUNNING, TERMS, Kind, Quantity, Role, When, is_global
+
+CONSTANTS = (Kind.VARIABLE, Kind.PARAMETER)
+# A time may miss its phase by this share of it, through rounding.
+_ROUNDING = 1e-9
+
+
+class Dynamics:
+    """One phase: x' = ode(t, x, u, z, q, c), or x⁺ in discrete time, and 0 = alg(t, x, u, z, q, c).
+
+    q holds the varying parameters, and c what is constant in all phases: the variables, then the parameters.
+    """
+
+    def __init__(
+        self, declared: Declarations, phase: Phase, rows: list[Row], scales: Mapping[Quantity, Vector]
+    ) -> None:
+        """`scales` replace those that were declared."""
+        self.symbols, self.phase, self.number = declared.symbols, phase, phase.number
+        self.discrete, self.held, self.rates = phase.discrete, phase.held, dict(phase.rates)
+        own = [q for q in self.symbols.quantities.values() if q.kind in CONSTANTS or q.phase == phase.number]
+        self.quantities = {kind: [q for q in own if q.kind is kind] for kind in (*RUNNING, *CONSTANTS)}
+        self.scale = {
+            kind: np.concatenate([np.zeros(0), *(scales.get(q, q.scale) for q in quantities)])
+            for kind, quantities in self.quantities.items()
+        }
+        self._entries = {}
+        for quantities in self.quantities.values():
+            first = 0
+            for quantity in quantities:
+                self._entries[quantity] = slice(first, first := first + quantity.size)
+        self.c = ca.vertcat(*map(self.stack, CONSTANTS))
+        self.t0, self.T = map(self.in_c, phase.horizon())
+
+        dynamics, ties = memories(declared, phase)
+        dynamics |= phase.dynamics
+        self._check(dynamics)
+        slopes = ca.vertcat(*(dynamics[state] for state in self.quantities[Kind.STATE]))
+        self.ode = self.pointwise("ode", slopes / self.scale[Kind.STATE])
+        self.alg = self.pointwise("alg", phase.equations)
+        # Those that hold along its path.
+        self.rows = [row for row in rows if row.on_path and row.phase == phase.number]
+        self.own_rows = ties
+        for index, equation in enumerate(ca.vertsplit(phase.equations)):
+            name, zero = f"algebraic equation {phase.prefix}{index}", ca.SX(0)
+            self.own_rows.append(
+                Row(name, equation, zero, zero, self.symbols.roles(equation), phase=phase.number)
+            )
+        self.rows += self.own_rows
+
+    def _check(self, dynamics: Mapping[Quantity, ca.SX]) -> None:
+        equations = self.phase.equations
+        if all(state.hidden for state in self.quantities[Kind.STATE]):
+            owner = f"phase {self.phase.name!r}" if self.number else "Ocp"
+            raise ValueError(f"The {owner} has no state. Declare one with state().")
+        for state in self.quantities[Kind.STATE]:
+            if state not in dynamics:
+                raise ValueError(f"The {state} has no dynamics. Give them with set_der() or set_next().")
+        z = self.stack(Kind.ALGEBRAIC)
+        names = ", ".join(repr(quantity.name) for quantity in self.quantities[Kind.ALGEBRAIC]) or "none"
+        if equations.numel() != z.numel():
+            raise ValueError(
+                f"There are {equations.numel()} algebraic equations for {z.numel()} algebraic variables "
+                f"({names}). Give one equation for each with ocp.add_alg()."
+            )
+        if z.numel() and ca.sprank(ca.jacobian_sparsity(equations, z)) < z.numel():
+            raise ValueError(
+                f"The algebraic equations do not determine the algebraic variables ({names}): "
+                "the DAE's index is above 1. Differentiate the equations that hold none of them."
+            )
+
+    def size(self, kind: Kind) -> int:
+        return len(self.scale[kind])
+
+    def entries(self, quantity: Quantity) -> slice:
+        """Where a quantity lies among those of its kind."""
+        if quantity not in self._entries:
+            raise ValueError(f"The {quantity} was declared after this solve.")
+        return self._entries[quantity]
+
+    def position(self, role: Role) -> int:
+        return self.entries(role.quantity).start + role.entry
+
+    def scale_of(self, quantity: Quantity) -> Vector:
+        return self.scale[quantity.kind][self.entries(quantity)]
+
+    def visible(self, kind: Kind) -> list[Quantity]:
+        return [quantity for quantity in self.quantities[kind] if not quantity.hidden]
+
+    def positions(self, kind: Kind) -> list[int]:
+        """Where the user's own quantities of a kind lie."""
+        return [k for q in self.visible(kind) for k in range(self.entries(q).start, self.entries(q).stop)]
+
+    def names(self, kind: Kind) -> list[str]:
+        return [quantity.entry(index) for quantity in self.quantities[kind] for index in range(quantity.size)]
+
+    def stack(self, kind: Kind) -> ca.SX:
+        return ca.vertcat(ca.SX(0, 1), *(quantity.symbol for quantity in self.quantities[kind]))
+
+    def limits(self, kind: Kind) -> tuple[ca.SX, ca.SX]:
+        """Return the tightest bounds that hold a kind's entries along the path, in the user's units."""
+        lower, upper = (ca.SX(ca.DM.ones(self.size(kind)) * side) for side in (-np.inf, np.inf))
+        for row in self.rows:
+            if (role := row.bounds) and role.kind is kind:
+                at = self.position(role)
+                lower[at], upper[at] = ca.fmax(lower[at], row.lower), ca.fmin(upper[at], row.upper)
+        return lower, upper
+
+    def pointwise(self, name: str, expression: ca.SX) -> ca.Function:
+        """Return an expression as a Function of (t, x, u, z, q, c)."""
+        stacks = [self.stack(kind) for kind in RUNNING]
+        unscaled = [stack * ca.DM(self.scale[kind]) for stack, kind in zip(stacks, RUNNING, strict=True)]
+        output = ca.substitute(self.in_c(expression), ca.vertcat(*stacks), ca.vertcat(*unscaled))
+        return ca.Function(name, [self.symbols.t, *stacks, self.c], [output])
+
+    def in_c(self, expression: ca.SX) -> ca.SX:
+        """Return an expression with its constants read from the scaled c."""
+        for role in self.symbols.roles(expression):
+            if role.kind in CONSTANTS or (role.kind in RUNNING and role.when is When.PATH):
+                self.entries(role.quantity)  # raises for a symbol that is newer than this snapshot
+        scale = np.concatenate([self.scale[kind] for kind in CONSTANTS])
+        return ca.substitute(expression, self.c, self.c * ca.DM(scale))
+
+
+class Reading(NamedTuple):
+    """A pointwise Function, read at one end of a phase or at a sample's times."""
+
+    phase: int
+    function: ca.Function
+    at: When | Quantity
+
+
+class Totals(NamedTuple):
+    """An expression of the whole trajectory, split into what the mesh must supply."""
+
+    readings: list[Reading]
+    # By phase, and pointwise. The accumulations are all the integrals of one plus all the sums of the other.
+    integrands: dict[int, ca.Function]
+    summands: dict[int, ca.Function]
+    # (the readings, the accumulations or nothing, c) -> the totals.
+    outer: ca.Function
+    # If `outer` takes no accumulations: the total to which each is added.
+    added_to: list[int]
+
+
+class Model:
+    """The phases, with the cost and the rows that hold once."""
+
+    def __init__(
+        self,
+        declared: Declarations,
+        keep: Callable[[Row], bool] = lambda _: True,
+        scales: Mapping[Quantity, Vector] | None = None,
+    ) -> None:
+        self.symbols, self.objective, self.revision = declared.symbols, declared.objective, declared.revision
+        rows = list(filter(keep, declared.rows))
+        used = self.symbols.roles(
+            ca.vertcat(self.objective, *(row.expression for row in rows if not row.on_path))
+        )
+        root, *stages = declared.phases
+        if stages and not declared.states(root):
+            _check_unused(declared, [*used, *(role for row in rows for role in row.roles)])
+        else:
+            stages.insert(0, root)
+        self.phases = {phase.number: Dynamics(declared, phase, rows, scales or {}) for phase in stages}
+        # Every phase knows the constants.
+        self.first = self.phases[stages[0].number]
+        self.rows = rows + [row for phase in self.phases.values() for row in phase.own_rows]
+        terms = dict.fromkeys(role.quantity for role in used if role.kind in TERMS)
+        self.samples = [quantity for quantity in terms if quantity.kind is Kind.SAMPLE]
+        summed = {quantity.phase for quantity in terms if quantity.kind is Kind.SUM}
+        # The phases whose mesh is a part of the problem, so that a finer one would pose another.
+        self.stepwise = {n for n, phase in self.phases.items() if phase.discrete or phase.held or n in summed}
+
+    def owner(self, quantity: Quantity) -> Dynamics:
+        if quantity.kind not in CONSTANTS and quantity.phase not in self.phases:
+            raise ValueError(f"The {quantity} was declared after this solve.")
+        return self.phases.get(quantity.phase, self.first)
+
+    def sample_fractions(self, profiles: Mapping[str, Profile]) -> dict[Quantity, Vector]:
+        """Return the times of each sample as fractions of its phase."""
+        return {sample: self._fractions(sample, profiles) for sample in self.samples}
+
+    def _fractions(self, sample: Quantity, profiles: Mapping[str, Profile]) -> Vector:
+        (t0, T), times = self.owner(sample).phase.horizon(), self.symbols.terms[sample].times
+        fractions = ca.Function("fractions", [self.first.c], [(times - t0) / T, times])
+        known = [value_of(q, profiles) for q in self.first.quantities[Kind.PARAMETER]]
+        # They must come out the same whatever the variables are.
+        trials = np.random.default_rng(0).uniform(1, 2, (2, self.first.size(Kind.VARIABLE)))
+        (first, at), (second, _) = (fractions(np.concatenate([trial, *known])) for trial in trials)
+        if not np.allclose(first.full(), second.full(), rtol=0, atol=_ROUNDING):
+            raise ValueError(
+                "A time given to at() must keep its place in the horizon, which is free here. "
+                "Give a share of it, such as ocp.t0 + 0.5 * ocp.T, or end a phase there: see ocp.stage()."
+            )
+        values = first.full().ravel()
+        for outside in np.flatnonzero(~(np.abs(values - 0.5) <= 0.5 + _ROUNDING))[:1]:
+            raise ValueError(f"The time {float(at[int(outside)]):g} given to at() is outside the horizon.")
+        return np.clip(values, 0, 1)
+
+    def totals(self, expression: ca.SX) -> Totals:
+        """Split an expression of the ends, samples, integrals, sums and constants."""
+        roles = self.symbols.roles(expression)
+        parts = [role for role in roles if role.kind in (Kind.INTEGRAL, Kind.SUM)]
+        accumulated = _stack([role.quantity.symbol[role.entry] for role in parts])
+        weights, added_to = ca.jacobian(expression, accumulated), []
+        if any(map(is_global, self.symbols.roles(weights))):
+            weights = ca.SX.eye(len(parts))
+        else:
+            # Weights that are constant in time move inside. What is left is a plain sum over the
+            # intervals, which keeps the Hessian sparse and lets code generation see the stages.
+            added_to = sorted(set(weights.sparsity().row()))
+            weights = weights[added_to, :] if added_to else ca.SX(0, len(parts))
+            expression, accumulated = ca.substitute(expression, accumulated, 0 * accumulated), ca.SX(0, 1)
+
+        def inside(kind: Kind, phase: Dynamics) -> ca.Function:
+            terms = [
+                self.symbols.terms[role.quantity].expression[role.entry]
+                if role.kind is kind and self.owner(role.quantity) is phase
+                else ca.SX(0)
+                for role in parts
+            ]
+            return phase.pointwise(kind.value, ca.densify(weights @ _stack(terms)))
+
+        readings, read = self._readings(roles)
+        summed = {role.quantity.phase for role in parts if role.kind is Kind.SUM}
+        return Totals(
+            readings,
+            {number: inside(Kind.INTEGRAL, phase) for number, phase in self.phases.items()},
+            {number: inside(Kind.SUM, self.phases[number]) for number in sorted(summed)},
+            ca.Function("outer", [read, accumulated, self.first.c], [self.first.in_c(expression)]),
+            added_to,
+        )
+
+    def _readings(self, roles: list[Role]) -> tuple[list[Reading], ca.SX]:
+        """Return the readings that some symbols need, and the symbols in the order that they are read."""
+        ends: dict[tuple[Dynamics, When], list[Role]] = {}
+        for role in roles:
+            if role.when in (When.START, When.END):
+                ends.setdefault((self.owner(role.quantity), role.when), []).append(role)
+        readings, symbols = [], []
+        for (phase, when), own in ends.items():
+            column = _stack([role.quantity.symbol[role.entry] for role in own])
+            column = at_end(phase.phase, phase.rates, column, when)
+            readings.append(Reading(phase.number, phase.pointwise("end", column), when))
+            symbols += [role.quantity.symbols[when][role.entry] for role in own]
+        for sample in dict.fromkeys(role.quantity for role in roles if role.kind is Kind.SAMPLE):
+            function = self.owner(sample).pointwise("sample", self.symbols.terms[sample].expression)
+            readings.append(Reading(sample.phase, function, sample))
+            symbols.append(sample.symbol)
+        return readings, _stack(symbols)
+
+
+def value_of(parameter: Quantity, profiles: Mapping[str, Profile]) -> Vector:
+    return given(parameter, profiles).read(_ONCE, _ONCE)[0]
+
+
+def given(parameter: Quantity, profiles: Mapping[str, Profile]) -> Profile:
+    if parameter.name not in profiles:
+        raise ValueError(f"The {parameter} has no value. Give it one with ocp.set_value().")
+    return profiles[parameter.name]
+
+
+_ONCE = np.zeros(1)
+
+
+def _stack(columns: list[ca.SX]) -> ca.SX:
+    return ca.vertcat(ca.SX(0, 1), *columns)
+
+
+def _check_unused(declared: Declarations, roles: list[Role]) -> None:
+    """An Ocp that only holds phases has no stretch of time of its own."""
+    root = declared.phases[0]
+    if root.T.kind is Kind.VARIABLE or any(role.quantity is root.T for role in roles):
+        raise ValueError(
+            "This Ocp only holds phases, so ocp.T means nothing. Use each phase's T, or the last one's tf."
+        )
+    for quantity in (*declared.symbols.quantities.values(), *(role.quantity for role in roles)):
+        if quantity.phase == 0 and quantity.kind in (*RUNNING, *TERMS):
+            raise ValueError(f"This Ocp only holds phases, so the {quantity} must belong to one of those.")
+    for row in declared.rows:
+        if row.on_path and row.phase == 0:
+            raise ValueError(f"This Ocp only holds phases, so give {row.name} to one of those.")

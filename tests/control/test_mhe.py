@@ -1,0 +1,88 @@
+"""The estimator, against the Kalman filter and against data with no noise."""
+
+import casadi as ca
+import numpy as np
+import pytest
+
+from casadi_penalty import Mhe, Ocp
+
+A, B = np.array([[1, 0.1, 0], [-0.3, 0.9, 0.1], [0, 0, 0.8]]), np.array([0, 0.2, 1.0])
+C = np.array([[1.0, 0, 0], [0.5, 0, 1]])
+R, P0 = np.array([[0.04, 0.01], [0.01, 0.09]]), np.diag([1.0, 2, 0.5]) + 0.1
+
+
+def linear():
+    ocp = Ocp()
+    x, u = ocp.state("x", 3, guess=[0.5, 0, -1], scale=[1, 3, 0.5]), ocp.control("u")
+    ocp.set_next(x, A @ x + B * u)
+    return ocp, C @ x
+
+
+@pytest.mark.parametrize("window", [1, 4])
+@pytest.mark.parametrize("Q", [np.diag([0.01, 0.02, 0.03]) + 0.005, np.diag([0, 0.02, 0]), np.zeros((3, 3))])
+def test_on_a_linear_gaussian_model_it_is_the_kalman_filter(window, Q):
+    mhe = Mhe(*linear(), dt=1, window=window, R=R, Q=Q, P0=P0)
+    rng, mean, P = np.random.default_rng(1), np.array([0.5, 0, -1]), P0
+    for step in range(12):
+        u, y = rng.normal(), rng.normal(size=2)
+        y[{3: [0], 6: [0, 1]}.get(step, [])] = np.nan
+        if step:
+            mean, P = A @ mean + B * u, A @ P @ A.T + Q
+        seen = ~np.isnan(y)
+        gain = P @ C[seen].T @ np.linalg.inv(C[seen] @ P @ C[seen].T + R[seen][:, seen])
+        mean, P = mean + gain @ (y[seen] - C[seen] @ mean), P - gain @ C[seen] @ P
+        assert mhe.step(y, u) == pytest.approx(mean, abs=1e-6)
+        assert mhe.covariance == pytest.approx(P, abs=1e-9)
+
+
+@pytest.mark.parametrize("algebraic", [False, True], ids=["ode", "dae"])
+def test_without_noise_it_finds_the_states_and_a_constant_exactly(algebraic):
+    ocp = Ocp(t0=2)
+    angle, spin, push = ocp.state("angle"), ocp.state("spin"), ocp.control("push")
+    friction, weight = ocp.variable("friction", guess=1, bounds=(0, None)), ocp.parameter("weight", value=1)
+    torque = -weight * ca.sin(angle)
+    if algebraic:
+        z = ocp.algebraic("z")
+        ocp.add_alg(z - torque)
+        torque = z
+    ocp.set_der(angle, spin)
+    ocp.set_der(spin, torque - friction * spin + push + ca.cos(ocp.t))
+    mhe = Mhe(ocp, "angle", dt=0.2, window=6, R=1e-4, substeps=10)
+
+    t, y, u = ca.SX.sym("t"), ca.SX.sym("y", 2), ca.SX.sym("u")
+    ode = {"t": t, "x": y, "p": u, "ode": ca.vertcat(y[1], u + ca.cos(t) - 4 * ca.sin(y[0]) - 0.3 * y[1])}
+    state, control = np.array([1.0, 0.5]), None
+    for step in range(15):
+        estimate = mhe.step(state[0], control, {"weight": 4})
+        if step > 3:
+            assert estimate == pytest.approx(state, abs=1e-6)
+            assert mhe.estimate["friction"] == pytest.approx(0.3, abs=1e-5)
+        control, now = np.sin(step), 2 + 0.2 * step
+        plant = ca.integrator("plant", "cvodes", ode, now, now + 0.2, {"abstol": 1e-12, "reltol": 1e-12})
+        state = plant(x0=state, p=control)["xf"].full().ravel()
+
+
+def test_bounds_hold_and_reset_forgets():
+    ocp = Ocp()
+    level = ocp.state("level", bounds=(0, None))
+    ocp.set_der(level, 0)
+    mhe = Mhe(ocp, level, dt=1, R=1, Q=0.1)
+    assert mhe.step(-0.5) == pytest.approx([0])
+    mhe.reset()
+    assert mhe.step(2) == pytest.approx([2])
+
+
+MISTAKES = {
+    "R must be a covariance": lambda: Mhe(*linear(), dt=1, R=0),
+    r"Q has shape \(2,\)": lambda: Mhe(*linear(), dt=1, R=1, Q=[1, 2]),
+    "window must be": lambda: Mhe(*linear(), dt=1, R=1, window=0),
+    "has 1 entries, but 2 are measured": lambda: Mhe(*linear(), dt=1, R=1).step([1]),
+    "must be finite": lambda: Mhe(*linear(), dt=1, R=1).step([1, np.inf]),
+    "Give the control": lambda: ((mhe := Mhe(*linear(), dt=1, R=1)).step([1, 2]), mhe.step([1, 2])),
+}
+
+
+@pytest.mark.parametrize("message", MISTAKES)
+def test_a_mistake_is_named(message):
+    with pytest.raises(ValueError, match=message):
+        MISTAKES[message]()
