@@ -12,12 +12,11 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.batch.outcome import Outcome
 from casadi_penalty.batch.solve import plain, solve_many
+from casadi_penalty.model.problem import NO_BOUND
 from casadi_penalty.nlp.nlpsol import solver_of
 
 # Where a bound is missing, starts reach this many times max(1, |x0|) from x0.
 _REACH = 3.0
-# Models often write a missing bound as a huge number.
-_NO_BOUND = 1e19
 
 
 def multistart(
@@ -56,8 +55,8 @@ def multistart(
 
     centre = np.clip(given[0] if given else np.zeros(n), lower, upper)
     reach = _REACH * np.maximum(1, np.abs(centre))
-    lower = np.where(lower > -_NO_BOUND, lower, centre - reach)
-    upper = np.where(upper < _NO_BOUND, upper, centre + reach)
+    lower = np.where(lower > -NO_BOUND, lower, centre - reach)
+    upper = np.where(upper < NO_BOUND, upper, centre + reach)
     drawn = lower + (upper - lower) * _latin_hypercube(starts - len(given), n, seed)
     batch = {"x0": [*given, *drawn]}
     outcomes = solve_many(solver, batch, workers=workers, client=client, progress=progress, **arguments)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.model.problem import Problem
+from casadi_penalty.model.problem import ARGUMENTS, Problem
+from casadi_penalty.nlp.arguments import SYMBOLS, fitted
 from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.sqp.result import Status
 
@@ -41,7 +42,9 @@ class Outcome:
 
 def solve_one(solver: Solver, arguments: Mapping[str, Any]) -> Outcome:
     try:
-        result = solver.solve(**arguments)
+        shapes = solver.problem.shapes
+        symbols = dict(zip(ARGUMENTS, SYMBOLS, strict=True))
+        result = solver.solve(**{k: fitted(k, v, shapes.get(symbols[k])) for k, v in arguments.items()})
     except Exception as error:
         return failed(solver.problem, RAISED, f"{type(error).__name__}: {error}")
     if result.status is Status.USER_STOP:  # with no callback, this is Ctrl-C, which is meant for the batch

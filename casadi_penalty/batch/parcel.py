@@ -29,6 +29,7 @@ _kept = threading.local()
 class Parcel:
     key: str
     function: str
+    shapes: Mapping[str, tuple[int, int]]
     options: Options
 
     @classmethod
@@ -42,14 +43,15 @@ class Parcel:
                 "The model cannot be sent to other processes: CasADi cannot serialise it. "
                 "A Python Callback is the usual cause."
             ) from error
-        return cls(hashlib.sha256(f"{options!r}{function}".encode()).hexdigest(), function, options)
+        key = hashlib.sha256(f"{options!r}{problem.shapes}{function}".encode()).hexdigest()
+        return cls(key, function, problem.shapes, options)
 
     def solve(self, chunk: Chunk) -> list[Outcome]:
         if getattr(_kept, "key", None) != self.key:
             # One at a time, so that the first thread compiles and the others find its work in the cache.
             with _building:
                 function = ca.Function.deserialize(self.function)
-                problem = Problem(function, "\ue000x{}\ue001".format, "\ue000g{}\ue001".format)
+                problem = Problem(function, "\ue000x{}\ue001".format, "\ue000g{}\ue001".format, self.shapes)
                 _kept.solver, _kept.key = Solver(problem, self.options), self.key
         return [solve_one(_kept.solver, arguments) for arguments in chunk]
 

@@ -76,7 +76,8 @@ def solve_many(
         elif workers is not None and workers > 1:
             pool = LocalPool(Parcel.pack(own.problem, options), int(workers))
         else:
-            quiet = copy.copy(own)  # these options change nothing that was built
+            # But for the table of iterations, these options change nothing that was built.
+            quiet = copy.copy(own) if own.options.print_level < 2 else Solver(own.problem, options)
             quiet.options = options
             # Another pool's worker may not start processes of its own.
             cores = workers or (1 if multiprocessing.current_process().daemon else loky.cpu_count())

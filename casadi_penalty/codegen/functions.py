@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Indices, Vector
+from casadi_penalty.codegen.graph import Flat
 from casadi_penalty.model.problem import Problem
 
 
@@ -60,6 +61,9 @@ class Functions(ABC):
             self.outputs, 1, m, n, len(jacobian.row)
         )
         self.compiled = False
+        # If the model was flattened: that it has no kink or step, or else its graph, in which to find them.
+        self.smooth = False
+        self.flat: Flat | None = None
 
     @cached_property
     def jacobian_sparsity(self) -> ca.Sparsity:

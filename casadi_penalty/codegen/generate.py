@@ -11,8 +11,9 @@ import casadi as ca
 from casadi_penalty.codegen.compiler import CacheError, CompileError, load
 from casadi_penalty.codegen.flatten import flatten
 from casadi_penalty.codegen.functions import Functions, Source
-from casadi_penalty.codegen.graph import NotFlat
+from casadi_penalty.codegen.graph import NotFlat, is_smooth
 from casadi_penalty.codegen.looped import LoopedFunctions
+from casadi_penalty.codegen.mapped_jacobians import with_mapped_jacobians
 from casadi_penalty.codegen.patterns import find_groups
 from casadi_penalty.codegen.whole import WholeFunctions
 from casadi_penalty.model.problem import Problem
@@ -40,15 +41,24 @@ def generate(problem: Problem, codegen: str, hessian: str, expand: bool = False)
 
 
 def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Functions:
-    function = problem.function
+    function, flat = problem.function, None
     scalar = function.is_a("SXFunction")
     if codegen != "off" and not (scalar and function.n_instructions() < _SMALL_GRAPH):
         with contextlib.suppress(NotFlat):
             flat = flatten(function)
-            if found := find_groups(flat, problem.n):
-                return LoopedFunctions(problem, *found, "exact" if hessian == "auto" else hessian)
-            expand |= flat.graph.size <= _SMALL_GRAPH + _EXPANSION * function.n_instructions()
-    return _whole(problem, function.expand() if expand and not scalar else function, hessian)
+    if flat is not None and (found := find_groups(flat, problem.n)):
+        functions: Functions = LoopedFunctions(problem, *found, "exact" if hessian == "auto" else hessian)
+    else:
+        expand |= (
+            flat is not None and flat.graph.size <= _SMALL_GRAPH + _EXPANSION * function.n_instructions()
+        )
+        if flat is None:
+            function = with_mapped_jacobians(function)
+        functions = _whole(problem, function.expand() if expand and not scalar else function, hessian)
+    if flat is not None:
+        functions.smooth = is_smooth(flat.graph)
+        functions.flat = None if functions.smooth else flat
+    return functions
 
 
 def _whole(problem: Problem, function: ca.Function, hessian: str) -> Functions:

@@ -11,11 +11,16 @@ import numpy as np
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices, Vector
 
-CONST, INPUT = 0, 1
+# OPAQUE is a leaf that stands for a value which only CasADi can compute.
+OPAQUE, CONST, INPUT = -1, 0, 1
 NAMES = [name for name, _, _ in kernel.OPERATIONS]
 ARGUMENTS = [arguments for _, arguments, _ in kernel.OPERATIONS]
 TO_CASADI = [getattr(ca, f"OP_{name}") for name in NAMES]
 FROM_CASADI = {code: own for own, code in enumerate(TO_CASADI)}
+INFIX = {"ADD": "+", "SUB": "-", "MUL": "*", "DIV": "/", "POW": "**", "CONSTPOW": "**", "LT": "<", "LE": "<="}
+# CasADi's operations that have a kink or a step.
+_ROUGH = "FABS FMIN FMAX NORM1 NORMINF MMIN MMAX SIGN COPYSIGN LT LE FLOOR CEIL FMOD REMAINDER"
+NOT_SMOOTH = {getattr(ca, f"OP_{name}") for name in _ROUGH.split()}
 
 
 class NotFlat(Exception):
@@ -38,6 +43,14 @@ class Graph(NamedTuple):
         """Return these nodes' entries, with their arguments still numbered as before."""
         return Graph(self.operation[nodes], self.a[nodes], self.b[nodes], self.value[nodes])
 
+    def only(self, kept: Indices) -> Graph:
+        """Return the graph of these nodes, which are in order and include their own arguments."""
+        operation, a, b, value = self.take(kept)
+        a, b = (
+            np.where(operation == INPUT, own, np.searchsorted(kept, own)).astype(np.int32) for own in (a, b)
+        )
+        return Graph(operation, a, b, value)
+
 
 class Flat(NamedTuple):
     """A function as a graph whose first nodes are its inputs' nonzeros, in order."""
@@ -48,8 +61,8 @@ class Flat(NamedTuple):
     outputs: Indices
 
 
-def read(function: ca.Function) -> Flat:
-    """Read the instructions of an SX function."""
+def read(function: ca.Function, opaque: list[tuple[int, int]] | None = None) -> Flat:
+    """Read an SX function. If given, `opaque` gains the instruction and the output behind each such node."""
     first_input = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
     first_output = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
     inputs = first_input[-1]
@@ -75,8 +88,16 @@ def read(function: ca.Function) -> Flat:
             b.append(node_in[given[-1]] if given else 0)
             node_in[made[0]] = len(operation)
             operation.append(FROM_CASADI[code])
-        else:
+        elif opaque is None:
             raise NotFlat
+        else:
+            for output, slot in enumerate(made):
+                if slot >= 0:
+                    opaque.append((k, output))
+                    node_in[slot] = len(operation)
+                    operation.append(OPAQUE)
+                    a.append(0)
+                    b.append(0)
     value = np.zeros(len(operation))
     value[list(constants)] = list(constants.values())
     return Flat(Graph(_indices(operation), _indices(a), _indices(b), value), inputs, _indices(outputs))
@@ -99,6 +120,19 @@ def replay(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
         else:
             nodes.append(ca.SX.binary(TO_CASADI[operation], nodes[a], nodes[b]))
     return nodes
+
+
+def evaluate(graph: Graph, nodes: Any, inputs: Vector) -> Vector:
+    """Return, by node, the values of these nodes."""
+    values, wanted = np.zeros(graph.size), np.array(nodes, np.int32)
+    program = kernel.Program(inputs, values, values.copy(), 0, 0, 1)
+    program.add(*graph, wanted, 1, np.arange(len(inputs), dtype=np.int32), wanted)
+    program.run()
+    return values
+
+
+def is_smooth(graph: Graph) -> bool:
+    return NOT_SMOOTH.isdisjoint(TO_CASADI[own] for own in np.flatnonzero(np.bincount(graph.operation)))
 
 
 def depends_on(graph: Graph, marked_inputs: int) -> list[bool]:

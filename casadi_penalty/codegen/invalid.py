@@ -7,13 +7,22 @@ import math
 import casadi as ca
 import numpy as np
 
-from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.flatten import flatten
 from casadi_penalty.codegen.functions import Functions
-from casadi_penalty.codegen.graph import ARGUMENTS, CONST, INPUT, NAMES, TO_CASADI, Graph, NotFlat, needed_by
+from casadi_penalty.codegen.graph import (
+    ARGUMENTS,
+    CONST,
+    INFIX,
+    INPUT,
+    NAMES,
+    TO_CASADI,
+    Graph,
+    NotFlat,
+    evaluate,
+    needed_by,
+)
 
-_INFIX = {"ADD": "+", "SUB": "-", "MUL": "*", "DIV": "/", "POW": "**", "CONSTPOW": "**"}
 _VARIABLES_LISTED = 3
 
 
@@ -50,7 +59,7 @@ def _origin(functions: Functions, row: int, derivative: bool) -> str:
         calls = [inner.name() for inner in problem.function.find_functions(0)]
         return f"; the model calls {', '.join(map(repr, calls))}" if calls else ""
     nodes = needed_by(graph, [int(outputs[row])])
-    value = _evaluate(graph, nodes, np.concatenate([functions.x, functions.p]))
+    value = evaluate(graph, nodes, np.concatenate([functions.x, functions.p]))
     if derivative:
         culprit = next((v for v in nodes if _has_no_slope(graph, v, value, problem.n)), None)
     else:
@@ -78,14 +87,6 @@ def _variables(graph: Graph, node: int, n: int) -> list[int]:
     ]
 
 
-def _evaluate(graph: Graph, nodes: list[int], inputs: Vector) -> Vector:
-    values, wanted = np.zeros(graph.size), np.array(nodes, np.int32)
-    program = kernel.Program(inputs, values, values.copy(), 0, 0, 1)
-    program.add(*graph, wanted, 1, np.arange(len(inputs), dtype=np.int32), wanted)
-    program.run()
-    return values
-
-
 def _has_no_slope(graph: Graph, node: int, value: Vector, n: int) -> bool:
     operation, arguments = graph.operation[node], [int(graph.a[node]), int(graph.b[node])]
     if operation <= INPUT or NAMES[operation] in ("ADD", "SUB", "MUL", "NEG", "SQ", "TWICE"):
@@ -101,8 +102,8 @@ def _has_no_slope(graph: Graph, node: int, value: Vector, n: int) -> bool:
 def _spelling(graph: Graph, node: int, value: Vector) -> str:
     name = NAMES[graph.operation[node]]
     a, b = (f"{value[argument]:.6g}" for argument in (graph.a[node], graph.b[node]))
-    if name in _INFIX:
-        return f"{'the division ' * (name == 'DIV')}{a} {_INFIX[name]} {b}"
+    if name in INFIX:
+        return f"{'the division ' * (name == 'DIV')}{a} {INFIX[name]} {b}"
     if name == "INV":
         return f"the division 1 / {a}"
     return f"{name.lower()}({a})" if ARGUMENTS[graph.operation[node]] == 1 else f"{name.lower()}({a}, {b})"

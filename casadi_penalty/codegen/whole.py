@@ -28,6 +28,8 @@ def bind(function: ca.Function, inputs: Sequence[Vector], outputs: Sequence[Vect
         for k, array in enumerate(arrays):
             if len(array):
                 attach(k, array.data)
+    # CasADi keeps only addresses.
+    evaluate.kept = buffer, inputs, outputs
     status = buffer.ret
 
     def call() -> None:
@@ -41,8 +43,7 @@ def bind(function: ca.Function, inputs: Sequence[Vector], outputs: Sequence[Vect
             raise EvaluationError("a function inside the model reported failure")
 
     if function.is_a("SXFunction") and not function.get_function():
-        evaluate.buffer = buffer  # plain arithmetic cannot fail; the buffer must outlive its call
-        return evaluate
+        return evaluate  # plain arithmetic cannot fail
     return call
 
 
@@ -108,6 +109,8 @@ class WholeFunctions(Functions):
         source = generator.dump()
         if refusal := re.search(r"^\s*#error (.*)", source, re.MULTILINE):
             raise compiler.CompileError(f"The model cannot be turned into C: {refusal[1]}")
+        if re.search(r"\berfinv\(", source):
+            raise compiler.CompileError("The model cannot be turned into C, which has no erfinv.")
         return Source(source, ("-O1", "-w"))
 
     def use(self, library: ctypes.CDLL) -> None:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import functools
 import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -16,10 +15,10 @@ from typing import Any
 import casadi as ca
 
 from casadi_penalty.nlp.failure import SolveError
-from casadi_penalty.nlp.ipopt_options import translate
+from casadi_penalty.nlp.ipopt_options import IPOPT_SUCCESS, merged, translate, warn_of
 from casadi_penalty.nlp.nlpsol import nlpsol
 from casadi_penalty.opti import interface as front
-from casadi_penalty.sqp.options import DECLARED, Options
+from casadi_penalty.sqp.options import Options
 
 
 class _Block:
@@ -29,11 +28,10 @@ class _Block:
         self.names, self._warned = ("penalty", replace), set[str]()
 
     def options(self, solver: str, given: Mapping[str, Any]) -> dict[str, Any]:
-        options, ignored = translate(given, strict=solver == "penalty")
-        if new := sorted(set(ignored) - self._warned):
-            self._warned.update(new)
-            warnings.warn(f"casadi_penalty ignores these options: {', '.join(new)}.", stacklevel=4)
-        return options
+        options, ignored = translate(given, strict=solver in ("penalty", "ipopt"))
+        warn_of(list(set(ignored) - self._warned), stacklevel=5)
+        self._warned.update(ignored)
+        return IPOPT_SUCCESS | options
 
 
 _lock = threading.Lock()
@@ -106,9 +104,7 @@ def _options(opti: ca.Opti) -> dict[str, Any] | None:
 def _solver(original: Any, opti: ca.Opti, solver: str, outer: Any = None, inner: Any = None) -> None:
     outer, inner, options = dict(outer or {}), dict(inner or {}), None
     if block := _block_for(solver):
-        # As CasADi does, read the second dict as the named solver's own options.
-        owner = {key: "ipopt" if solver == "penalty" and key not in DECLARED else solver for key in inner}
-        options = block.options(solver, outer | {f"{owner[key]}.{key}": inner[key] for key in inner})
+        options = block.options(solver, merged(solver, outer, inner))
         Options.parse(options)
     # After the block, the Opti goes back to the solver that was named.
     original(opti, solver, *(() if solver == "penalty" else (outer, inner)))

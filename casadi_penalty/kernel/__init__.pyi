@@ -185,6 +185,22 @@ def find_pieces(
 ) -> tuple[_Graph, list[tuple[_Graph, Indices, int, Indices, Indices]]]:
     """Return the graph, extended, and each group's shape, outputs, count, inputs and rows."""
 
+class Monotonicity:
+    def __init__(
+        self,
+        operation: Indices,
+        a: Indices,
+        b: Indices,
+        value: Vector,
+        outputs: Indices,
+        inputs: int,
+        first_parameter: int,
+        last_parameter: int,
+    ) -> None: ...
+    def kinks(self) -> Indices: ...
+    def evaluate(self, inputs: Vector, values: Vector) -> None: ...
+    def wishes(self, lower: Vector, upper: Vector, wanted: Indices) -> Indices: ...
+
 class Program:
     """Sets target[first:last] to base[first:last], and adds what each of its loops computes from source."""
 

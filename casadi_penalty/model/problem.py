@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import casadi as ca
@@ -13,6 +13,8 @@ Namer = Callable[[int], str]
 # What each solve is given, as in CasADi.
 ARGUMENTS = ("x0", "p", "lbx", "ubx", "lbg", "ubg", "lam_x0", "lam_g0")
 DEFAULTS = (0.0, 0.0, -math.inf, math.inf, -math.inf, math.inf, 0.0, 0.0)
+# As in IPOPT, a bound this large is no bound.
+NO_BOUND = 1e19
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class Problem:
     # Called only to word a message, so they may be slow.
     variable_name: Namer = "x[{}]".format
     row_name: Namer = "g[{}]".format
+    # The shapes of x, p and g as the user wrote them, for those that are not columns.
+    shapes: Mapping[str, tuple[int, int]] = field(default_factory=dict, compare=False)
+    # For rows that a front end has made bounds: (x, p) -> each one's error as a bound, and their names.
+    replaced: tuple[ca.Function, Namer] | None = None
 
     @property
     def n(self) -> int:
@@ -63,12 +69,13 @@ class Problem:
             if not (symbol.is_valid_input() and symbol.is_dense()):
                 raise RuntimeError(f"nlp[{key!r}] must hold only symbols, such as vertcat(a, b).")
         outputs = [ca.densify(f) if f.numel() else type(x)(0), ca.densify(ca.vec(g))]
+        shapes = {key: value.shape for key, value in zip("xpg", (x, p, g), strict=True) if value.size2() > 1}
         x, p = ca.vec(x), ca.vec(p)
         function = ca.Function("nlp", [x, p], outputs, ["x", "p"], ["f", "g"], {"allow_free": True})
         if function.has_free():
             names = ", ".join(function.get_free()[:5])
             raise RuntimeError(f"f or g depends on {names}, which is in neither nlp['x'] nor nlp['p'].")
-        return cls(function, variable_name or _symbol_namer(x), row_name)
+        return cls(function, variable_name or _symbol_namer(x), row_name, shapes)
 
 
 def _as_dict(function: ca.Function) -> dict[str, Any]:

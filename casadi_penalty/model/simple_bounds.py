@@ -7,25 +7,15 @@ from itertools import accumulate, pairwise
 import casadi as ca
 import numpy as np
 
-# Steps have a zero derivative, so they would pass for linear; and a call may have no derivative at all.
-_OPAQUE = {
-    getattr(ca, f"OP_{name}")
-    for name in (
-        "FLOOR",
-        "CEIL",
-        "SIGN",
-        "FMOD",
-        "REMAINDER",
-        "LT",
-        "LE",
-        "EQ",
-        "NE",
-        "NOT",
-        "AND",
-        "OR",
-        "CALL",
-    )
-}
+# A row is a bound only if all its operations are among these, whose derivatives tell the whole truth. A step
+# has a zero derivative, so it would pass for linear; a call may have no derivative at all.
+_SMOOTH = """
+    INPUT OUTPUT CONST ASSIGN ADD SUB MUL DIV NEG TWICE INV SQ SQRT POW CONSTPOW EXP EXPM1 LOG LOG1P
+    SIN COS TAN ASIN ACOS ATAN SINH COSH TANH MTIMES DOT TRANSPOSE RESHAPE PROJECT SPARSITY_CAST
+    HORZCAT VERTCAT DIAGCAT HORZSPLIT VERTSPLIT DIAGSPLIT HORZREPMAT HORZREPSUM
+    GETNONZEROS SETNONZEROS ADDNONZEROS
+"""
+_TRANSPARENT = {getattr(ca, f"OP_{name}") for name in _SMOOTH.split()}
 
 
 class SimpleBounds:
@@ -66,6 +56,12 @@ class SimpleBounds:
             for piece, mask in zip(pieces, masks, strict=True)
         ]
         self.g = ca.vertcat(ca.MX(0, 1), *parts)
+
+    def departures(self, x: ca.MX, p: ca.MX) -> ca.MX:
+        """Return how far each simple row is from the line that it was taken for, relative to its terms."""
+        along = ca.DM(self._slopes) * _take(x, self._variables)
+        offsets = self._offsets(ca.DM.zeros(self._n), p)
+        return ca.fabs(self._offsets(x, p) - along - offsets) / (1 + ca.fabs(along) + ca.fabs(offsets))
 
     def split(self, p: ca.MX, lower: ca.MX, upper: ca.MX, multipliers: ca.MX) -> dict[str, ca.MX]:
         """Return nlpsol's limits and starting multipliers, given those of all the rows."""
@@ -120,4 +116,4 @@ def _take(column: ca.MX, rows: np.ndarray) -> ca.MX:
 
 def _is_transparent(piece: ca.MX) -> bool:
     function = ca.Function("piece", ca.symvar(piece), [piece])
-    return not any(function.instruction_id(k) in _OPAQUE for k in range(function.n_instructions()))
+    return _TRANSPARENT.issuperset(map(function.instruction_id, range(function.n_instructions())))

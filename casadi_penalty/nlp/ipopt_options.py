@@ -1,65 +1,175 @@
-"""Options written for CasADi's IPOPT, in this solver's terms."""
+"""Options written for CasADi's IPOPT, in this solver's terms.
+
+One that changes the problem or the meaning of success is honoured or refused. One that only tunes IPOPT is
+ignored with a warning. Any other name is a mistake.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import difflib
+import numbers
+import warnings
+from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
-from casadi_penalty.sqp.options import DECLARED
+from casadi_penalty.model.problem import NO_BOUND
+from casadi_penalty.nlp.option_names import CASADI, IPOPT, LINEAR_SOLVERS
+from casadi_penalty.sqp.options import DECLARED, Options
 
 # Several of IPOPT's limits may map to one of ours; the strictest is taken.
 _LIMITS = {
     "tol": "tol",
-    "constr_viol_tol": "tol",
     "dual_inf_tol": "tol",
     "compl_inf_tol": "tol",
+    "constr_viol_tol": "constr_viol_tol",
+    "acceptable_tol": "acceptable_tol",
+    "acceptable_dual_inf_tol": "acceptable_tol",
+    "acceptable_compl_inf_tol": "acceptable_tol",
+    "acceptable_constr_viol_tol": "acceptable_tol",
+    "acceptable_iter": "acceptable_iter",
     "max_iter": "max_iter",
     "max_wall_time": "max_wall_time",
     "max_cpu_time": "max_wall_time",
 }
+# IPOPT's defaults, which still hold when only their looser side conditions are given.
+_DEFAULTS = {"tol": 1e-8, "acceptable_tol": 1e-6}
+IPOPT_SUCCESS = {"constr_viol_tol": 1e-4}
+# Our `tol` is relative, and must be below one.
+_LOOSEST_TOL = 0.1
 _HESSIANS = {"exact": "auto", "limited-memory": "bfgs"}
 # What these ask for is so here anyway.
 _ALREADY_SO = {
     "ipopt.sb", "ipopt.warm_start_init_point", "ipopt.honor_original_bounds", "bound_consistency",
-    "calc_f", "calc_g", "calc_lam_p", "calc_lam_x", "detect_simple_bounds", "record_time",
+    "calc_f", "calc_g", "calc_lam_p", "calc_lam_x", "calc_multipliers", "detect_simple_bounds", "record_time",
 }  # fmt: skip
-# IPOPT's own default still holds when only its looser side conditions are given.
-_IPOPT_TOL = 1e-8
+# Options that can state another problem: the values that do not, and what to do in place of the others.
+_SAME_PROBLEM: dict[str, tuple[Callable[[Any], bool], str]] = {
+    "obj_scaling_factor": (lambda v: v > 0, "To maximise, negate the cost."),
+    "mu_target": (lambda v: v == 0, "Add the barrier to the cost."),
+    "nlp_lower_bound_inf": (lambda v: v <= -NO_BOUND, "Write -inf for no bound."),
+    "nlp_upper_bound_inf": (lambda v: v >= NO_BOUND, "Write inf for no bound."),
+}
+_NUMERIC = {*_LIMITS, *_SAME_PROBLEM, "print_level", "acceptable_obj_change_tol"}
 
 
-def translate(given: Mapping[str, Any], *, strict: bool) -> tuple[dict[str, Any], list[str]]:
+def own_options(outer: Mapping[str, Any] | None, inner: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """Translate what the solver "penalty" is given, and warn the caller's caller of what is ignored."""
+    given = merged("penalty", outer, inner)
+    if given.keys() <= DECLARED.keys():
+        return given
+    options, ignored = translate(given)
+    warn_of(ignored, stacklevel=4)
+    for_ipopt = any(str(name).partition(".")[0] == "ipopt" for name in given)
+    return IPOPT_SUCCESS | options if for_ipopt else options
+
+
+def warn_of(ignored: list[str], stacklevel: int) -> None:
+    if ignored:
+        message = f"casadi_penalty ignores these options: {', '.join(sorted(ignored))}."
+        warnings.warn(message, stacklevel=stacklevel)
+
+
+def merged(solver: str, outer: Mapping[str, Any] | None, inner: Mapping[str, Any] | None) -> dict[str, Any]:
+    """Join the two dicts of `Opti.solver`. The second is the named solver's, or for "penalty" IPOPT's too."""
+    given = dict(outer or {})
+    for name, value in (inner or {}).items():
+        if solver != "penalty":
+            given[f"{solver}.{name}"] = value
+        elif _is_ipopts(name) and not (name in DECLARED and DECLARED[name].metadata["allowed"].test(value)):
+            given[f"ipopt.{name}"] = value
+        else:
+            given[name] = value
+    return given
+
+
+def translate(given: Mapping[str, Any], *, strict: bool = True) -> tuple[dict[str, Any], list[str]]:
     """Return this solver's options, and the names of those given that mean nothing here.
 
-    With `strict`, only IPOPT's own are dropped: any other unknown name is passed on, to be refused.
+    A name that neither IPOPT nor CasADi knows is refused if `strict`, and else taken for another solver's.
     """
-    flat = dict(given)
-    flat |= {f"ipopt.{name}": value for name, value in flat.pop("ipopt", {}).items()}
+    flat = {str(name): value for name, value in given.items()}
+    if isinstance(flat.get("ipopt"), Mapping):
+        flat |= {f"ipopt.{name}": value for name, value in flat.pop("ipopt").items()}
     if any(flat.pop("discrete", ())):
         raise RuntimeError("This solver takes continuous variables only, but the option 'discrete' is set.")
-    translated: dict[str, Any] = {}
-    ours, ignored = {}, []
+    flat |= _read_file(flat.pop("ipopt.option_file_name", ""))
+    ours, ipopts, ignored = {}, {}, []
     for name, value in flat.items():
-        short = name.removeprefix("ipopt.")
+        family, _, short = name.partition(".")
         if name in _ALREADY_SO:
             continue
         if name == "jit":
-            translated["codegen"] = "on" if value else "auto"
-        elif short == name:
-            if strict or name in DECLARED or name.partition(".")[0] == "penalty":
-                ours[name] = value
-            else:
-                ignored.append(name)
-        elif short in _LIMITS:
-            own = _LIMITS[short]
-            loosest = flat.get("ipopt.tol", _IPOPT_TOL) if own == "tol" else value
-            translated[own] = min(value, translated.get(own, loosest))
-        elif short == "print_level":
-            # IPOPT prints a summary from 3, and its table of iterations from 5.
-            translated["print_level"] = (value >= 3) + (value >= 5)
-        elif short == "hessian_approximation" and value in _HESSIANS:
-            translated["hessian"] = _HESSIANS[value]
+            ours.setdefault("codegen", "on" if value else "auto")
+        elif family == "ipopt":
+            ipopts[short] = value
+        elif name in DECLARED or family == "penalty" or (strict and family not in CASADI):
+            ours[name] = value
         else:
             ignored.append(name)
-    if "tol" in translated:  # ours is relative, and must be below one
-        translated["tol"] = min(translated["tol"], 0.1)
+    translated = _from_ipopt(ipopts, ignored)
+    Options.parse(ours)
     return translated | ours, ignored
+
+
+def _from_ipopt(given: dict[str, Any], ignored: list[str]) -> dict[str, Any]:
+    options: dict[str, Any] = {}
+    for name, value in given.items():
+        _check(name, value)
+        if name in _LIMITS:
+            own = _LIMITS[name]
+            options[own] = min(value, options.get(own, given.get(own, _DEFAULTS.get(own, value))))
+        elif name == "print_level":
+            # IPOPT prints a summary from 3, and its table of iterations from 5.
+            options["print_level"] = int(value >= 3) + int(value >= 5)
+        elif name == "hessian_approximation":
+            options["hessian"] = _HESSIANS[value]
+        elif name != "acceptable_obj_change_tol":
+            ignored.append(f"ipopt.{name}")
+    if given.get("acceptable_obj_change_tol", NO_BOUND) < NO_BOUND:
+        options["acceptable_iter"] = (
+            0  # an acceptable point then counts only once the cost has stopped changing
+        )
+    if "tol" in options:
+        options["tol"] = min(options["tol"], _LOOSEST_TOL)
+    return options
+
+
+def _check(name: str, value: Any) -> None:
+    if not _is_ipopts(name):
+        nearest = difflib.get_close_matches(name, IPOPT, n=1, cutoff=0)[0]
+        raise RuntimeError(f"Unknown option 'ipopt.{name}'. Did you mean 'ipopt.{nearest}'?")
+    if name in _NUMERIC and not isinstance(value, numbers.Real):
+        raise RuntimeError(f"Option 'ipopt.{name}' must be a number, not {value!r}.")
+    if name == "hessian_approximation" and value not in tuple(_HESSIANS):
+        raise RuntimeError(f"Option 'ipopt.{name}' must be 'exact' or 'limited-memory', not {value!r}.")
+    if name in _SAME_PROBLEM and not _SAME_PROBLEM[name][0](value):
+        raise RuntimeError(
+            f"IPOPT's {name} = {value:g} changes the problem, and this solver does not take it."
+            f" {_SAME_PROBLEM[name][1]}"
+        )
+
+
+def _is_ipopts(name: str) -> bool:
+    short = str(name).removeprefix("resto.")
+    return short in IPOPT or short.startswith(LINEAR_SOLVERS)
+
+
+def _read_file(name: str) -> dict[str, Any]:
+    """Read IPOPT's file of names and values. As there, it takes precedence, and may be missing."""
+    if not Path(name).is_file():
+        return {}
+    lines = Path(name).read_text(encoding="utf-8", errors="replace").splitlines()
+    words = [word.strip('"') for line in lines for word in line.partition("#")[0].split()]
+    if len(words) % 2:
+        raise RuntimeError(f"The option {words[-1]!r} in {name} has no value.")
+    return {f"ipopt.{key}": from_text(text) for key, text in zip(words[::2], words[1::2], strict=True)}
+
+
+def from_text(text: str) -> Any:
+    """Return the number that an option's text spells, with Fortran's exponent too, or else the text."""
+    try:
+        number = float(text.lower().replace("d", "e"))
+    except ValueError:
+        return text
+    return int(number) if text.lstrip("+-").isdecimal() else number

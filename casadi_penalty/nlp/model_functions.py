@@ -9,6 +9,7 @@ import casadi as ca
 from casadi_penalty.arrays import Vector, assign
 from casadi_penalty.codegen.generate import generate
 from casadi_penalty.model.problem import Problem
+from casadi_penalty.nlp.arguments import fitted
 from casadi_penalty.sqp.options import Options
 
 
@@ -67,6 +68,7 @@ class ModelFunctions:
         return self._functions.hessian
 
     def _load(self, x: Any, p: Any) -> None:
-        assign("x", self._functions.x, x)
-        assign("p", self._functions.p, p)
+        problem = self._functions.problem
+        assign("x", self._functions.x, fitted("x", x, problem.shapes.get("x")))
+        assign("p", self._functions.p, fitted("p", p, problem.shapes.get("p")))
         self._functions.prepare()

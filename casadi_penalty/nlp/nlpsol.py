@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.arrays import from_dm, to_dms
-from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
+from casadi_penalty.arrays import to_dms
+from casadi_penalty.model.problem import ARGUMENTS, Problem
+from casadi_penalty.nlp.arguments import column, columns, shapes_of
+from casadi_penalty.nlp.ipopt_options import own_options
 from casadi_penalty.nlp.sensitivity.lifetime import release_unused
 from casadi_penalty.nlp.solver import Solver, Unsolved
 from casadi_penalty.sqp.options import Options
@@ -32,7 +35,7 @@ def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = No
     if solver != "penalty":
         return ca.nlpsol(name, solver, nlp.function if isinstance(nlp, Problem) else nlp, opts or {})
     problem = nlp if isinstance(nlp, Problem) else Problem.from_nlp(nlp)
-    return Nlpsol(name, Solver(problem, Options.parse(opts)))
+    return Nlpsol(name, Solver(problem, Options.parse(own_options(opts))))
 
 
 def solver_of(function: Any) -> Solver:
@@ -70,18 +73,28 @@ class Nlpsol(ca.Function):
 
     def __reduce__(self) -> tuple[Any, ...]:
         solver = self._calls.solver
-        return nlpsol, (self._name, "penalty", solver.problem.function, vars(solver.options))
+        return _restored, (self._name, solver.problem.function, solver.problem.shapes, solver.options)
 
     def __call__(self, *positional: Any, **named: Any) -> Any:
         for value in positional or named.values():
             # A casadi.tools structure keeps its matrix in `cat`.
             if type(value) not in _NUMERIC and isinstance(getattr(value, "cat", value), ca.MX | ca.SX):
-                return super().__call__(*positional, **named)
+                return self._call_symbolically(list(positional), named)
         if not positional:
             return self._calls.solve(named)
         if named or len(positional) != len(ARGUMENTS):
             raise RuntimeError(f"Pass {', '.join(ARGUMENTS)} by name, or all of them in order.")
         return tuple(self._calls.solve(dict(zip(ARGUMENTS, positional, strict=True))).values())
+
+    def _call_symbolically(self, positional: list[Any], named: dict[str, Any]) -> Any:
+        """A matrix p may also be given as one column."""
+        shape = self._calls.solver.problem.shapes.get("p")
+        holder: Any = positional if len(positional) > 1 else named
+        key: Any = 1 if holder is positional else "p"
+        p: Any = holder[key] if holder is positional else named.get("p")
+        if shape and np.shape(p) in ((shape[0] * shape[1],), (shape[0] * shape[1], 1)):
+            holder[key] = ca.reshape(p, shape)
+        return super().__call__(*positional, **named)
 
     def stats(self, memory: int = 0) -> dict[str, Any]:
         """Return the statistics of the latest solve, whether it was called for directly or by a graph."""
@@ -102,32 +115,35 @@ class Nlpsol(ca.Function):
         return self.oracle().factory(name[0], *_DERIVED[name[0]], {"gamma": ["f", "g"]})
 
 
+def _restored(name: str, function: ca.Function, shapes: Any, options: Options) -> Nlpsol:
+    return Nlpsol(name, Solver(replace(Problem.from_nlp(function), shapes=shapes), options))
+
+
 class _Calls:
     """Numeric calls. A graph holds this, and not the Nlpsol, which would then hold itself alive."""
 
     def __init__(self, solver: Solver) -> None:
         problem = solver.problem
-        n, m = problem.n, problem.m
         self.solver = solver
         self.result: Result | None = None
-        self._sizes = dict(zip(ARGUMENTS, (n, problem.n_parameters, n, n, m, m, n, m), strict=True))
-        self._callback = _adapt_callback(solver.options.iteration_callback, problem)
+        self._shapes = shapes_of(problem)
+        self._callback = adapt_callback(solver.options.iteration_callback, problem)
 
     def solve(self, given: Mapping[str, Any]) -> dict[str, ca.DM]:
         arguments, solves = {}, 1
         for key, value in given.items():
-            if key not in self._sizes:
+            if key not in self._shapes:
                 raise RuntimeError(f"Unknown argument {key!r}; the arguments are {', '.join(ARGUMENTS)}.")
-            value = arguments[key] = _columns(key, value, self._sizes[key])
+            value = arguments[key] = columns(key, value, self._shapes[key])
             if type(value) is not float and value.ndim == 2:
                 solves = max(solves, value.shape[1])
         if solves == 1:
             result = self.solve_one(arguments)
-            return _outputs(result.point, result.lam_p)
+            return _outputs(result.point, result.lam_p, self.solver.problem)
         answers = []
         for k in range(solves):
-            result = self.solve_one({key: _column(key, value, k, solves) for key, value in arguments.items()})
-            answers.append(_outputs(result.point, result.lam_p))
+            result = self.solve_one({key: column(key, value, k, solves) for key, value in arguments.items()})
+            answers.append(_outputs(result.point, result.lam_p, self.solver.problem))
         return {key: ca.horzcat(*(answer[key] for answer in answers)) for key in OUTPUTS}
 
     def solve_one(self, arguments: dict[str, Any]) -> Result:
@@ -139,50 +155,15 @@ class _Calls:
         return result
 
 
-def _columns(key: str, value: Any, size: int) -> Any:
-    """Return a number, a vector, or a matrix with a column for each solve."""
-    if type(value) in (float, int):
-        return float(value)
-    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
-        return value
-    if not isinstance(value, ca.DM) and hasattr(value, "__DM__"):
-        value = value.__DM__()
-    try:
-        array = from_dm(value) if isinstance(value, ca.DM) else np.asarray(value, float)
-    except (ValueError, TypeError):
-        try:
-            array = from_dm(ca.DM(value))
-        except (RuntimeError, NotImplementedError, TypeError):
-            raise RuntimeError(f"{key} must be numbers, not {value!r:.60}.") from None
-    if array.shape == (size,):
-        return array
-    if array.size <= 1:
-        # CasADi reads an empty argument as zeros; a default is the kinder reading for a bound.
-        return float(array.item()) if array.size else DEFAULTS[ARGUMENTS.index(key)]
-    if array.size == size:
-        return array.ravel(order="F")
-    if array.ndim == 2 and array.shape[0] == size:
-        return array
-    shape = "×".join(map(str, array.shape))
-    raise RuntimeError(
-        f"{key} has {shape} entries, but must have {size}, or one for all, or a column for each solve."
-    )
-
-
-def _column(key: str, value: Any, k: int, solves: int) -> Any:
-    if np.ndim(value) < 2:
-        return value
-    if solves % value.shape[1]:
-        raise RuntimeError(f"{key} has {value.shape[1]} columns, but another argument has {solves}.")
-    return value[:, k % value.shape[1]]
-
-
-def _outputs(point: Point, lam_p: Any) -> dict[str, ca.DM]:
+def _outputs(point: Point, lam_p: Any, problem: Problem) -> dict[str, ca.DM]:
     vectors = (point.x, np.array([point.f]), point.g, point.lam_x, point.lam_g, lam_p)
-    return dict(zip(OUTPUTS, to_dms(vectors), strict=True))
+    outputs = dict(zip(OUTPUTS, to_dms(vectors), strict=True))
+    if "p" in problem.shapes:
+        outputs["lam_p"] = ca.reshape(outputs["lam_p"], problem.shapes["p"])
+    return outputs
 
 
-def _adapt_callback(callback: Any, problem: Problem) -> Callable[[Point], Any] | None:
+def adapt_callback(callback: Any, problem: Problem) -> Callable[[Point], Any] | None:
     """A CasADi callback takes the solver's outputs, and may leave any of them empty."""
     if not isinstance(callback, ca.Function):
         return callback
@@ -190,7 +171,7 @@ def _adapt_callback(callback: Any, problem: Problem) -> Callable[[Point], Any] |
         raise RuntimeError(f"iteration_callback must take {', '.join(OUTPUTS)} and return one number.")
 
     def call(point: Point) -> bool:
-        values = _outputs(point, np.zeros(problem.n_parameters)).values()
+        values = _outputs(point, np.zeros(problem.n_parameters), problem).values()
         return (
             float(callback.call([v if callback.nnz_in(k) else ca.DM() for k, v in enumerate(values)])[0]) != 0
         )

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 from casadi_penalty.model.problem import Problem
-from casadi_penalty.nlp.nlpsol import _adapt_callback
+from casadi_penalty.nlp.nlpsol import adapt_callback
 from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result
@@ -23,7 +23,7 @@ class LastSolver:
     def prepare(self, problem: Problem, options: Options) -> Solver:
         lasting = replace(options, **{name: getattr(Options, name) for name in _PER_SOLVE})
         if self._solver is None or self._solver.problem is not problem or self._solver.options != lasting:
-            self._solver = Solver(problem, lasting)
+            self._solver = Solver(problem, lasting, lam_p=False)
         return self._solver
 
     def solve(
@@ -34,7 +34,7 @@ class LastSolver:
         **arguments: Any,
     ) -> Result:
         """Solve without raising on failure. `observe` sees each iterate before the user's callback does."""
-        callback = users = _adapt_callback(options.iteration_callback, problem)
+        callback = users = adapt_callback(options.iteration_callback, problem)
         if observe is not None:
 
             def callback(point: Point) -> Any:

@@ -2,71 +2,87 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 import threading
+import warnings
 from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
-from casadi_penalty.codegen.generate import AutoCompiler, generate
-from casadi_penalty.model.problem import Problem
+from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
 from casadi_penalty.nlp.failure import SolveError
+from casadi_penalty.nlp.kinks.solver import KinkSolver
+from casadi_penalty.nlp.smooth import Run, SmoothSolver
 from casadi_penalty.sqp import log
-from casadi_penalty.sqp.engine import Engine
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result
 
+_DEFAULTS = dict(zip(ARGUMENTS, DEFAULTS, strict=True))
+
 
 class Solver:
-    def __init__(self, problem: Problem, options: Options) -> None:
+    def __init__(self, problem: Problem, options: Options, *, lam_p: bool = True) -> None:
+        """Without `lam_p`, results hold NaN for it, and set-up and solves are spared its derivative."""
         self.problem, self.options = problem, options
         if options.equality is not None and len(options.equality) != problem.m:
             raise RuntimeError(
                 f"Option 'equality' has {len(options.equality)} entries, but g has {problem.m} rows."
             )
-        hessian = "bfgs" if (options.hessian, options.rule) == ("auto", "paper") else options.hessian
-        self.functions = functions = generate(problem, options.codegen, hessian, options.expand)
-        self._compiler = AutoCompiler(functions) if options.codegen == "auto" else None
-        self._engine = Engine(functions, options)
-        self._lock = threading.Lock()
+        smooth = SmoothSolver(problem, options, lam_p)
+        self.functions, self.kinks = smooth.functions, KinkSolver(smooth)
+        # Whoever uses the buffers of `functions` or `kinks` holds this.
+        self.lock = threading.Lock()
         self._thread: int | None = None
 
     def solve(
         self,
-        x0: Any = 0.0,
-        p: Any = 0.0,
-        lbx: Any = -math.inf,
-        ubx: Any = math.inf,
-        lbg: Any = -math.inf,
-        ubg: Any = math.inf,
-        lam_x0: Any = 0.0,
-        lam_g0: Any = 0.0,
         *,
         soft: Any = None,
         max_iter: int | None = None,
         max_wall_time: float | None = None,
         callback: Callable[[Point], Any] | None = None,
+        **arguments: Any,
     ) -> Result:
-        """Solve from vectors or scalars. `soft` is each row's price for violation, infinite if it is hard."""
-        started, options = perf_counter(), self.options
+        """Take any of ARGUMENTS as a vector or a number. `soft` is each row's price for violation."""
+        options = self.options
+        run = Run(
+            perf_counter(),
+            options.max_wall_time if max_wall_time is None else max_wall_time,
+            options.max_iter if max_iter is None else max_iter,
+            callback and _as_asked(callback, options),
+        )
+        values = *(_DEFAULTS | arguments).values(), math.inf if soft is None else soft
+        if len(values) != len(ARGUMENTS) + 1:
+            unknown = min(arguments.keys() - _DEFAULTS.keys())
+            raise TypeError(f"Unknown argument {unknown!r}; the arguments are {', '.join(ARGUMENTS)}.")
         if self._thread == threading.get_ident():
             raise RuntimeError("A solver cannot be called from its own callback or model; make a second one.")
-        with self._lock:
+        with self.lock:
             self._thread = threading.get_ident()
             try:
-                self._engine.load((x0, p, lbx, ubx, lbg, ubg, lam_x0, lam_g0), soft)
-                seconds = options.max_wall_time if max_wall_time is None else max_wall_time
-                result = self._engine.run(
-                    started, seconds, options.max_iter if max_iter is None else max_iter, callback
-                )
-                if self._compiler is not None:
-                    self._compiler.after_solve(self._engine.evaluation_seconds)
+                result = self.kinks.solve(values, run)
             finally:
                 self._thread = None
         log.summarise(result, options)
         if options.error_on_fail and not result.success:
             raise Unsolved(result)
         return result
+
+
+def _as_asked(callback: Callable[[Point], Any], options: Options) -> Callable[[Point], Any]:
+    iterations = itertools.count()
+
+    def call(point: Point) -> Any:
+        try:
+            return next(iterations) % options.iteration_callback_step == 0 and callback(point)
+        except Exception as error:
+            if not options.iteration_callback_ignore_errors or "KeyboardInterrupt" in str(error):
+                raise
+            warnings.warn(f"The iteration callback raised: {error}", RuntimeWarning, stacklevel=1)
+            return False
+
+    return call
 
 
 class Unsolved(SolveError):

@@ -11,6 +11,7 @@ import numpy as np
 
 from casadi_penalty.arrays import from_dm, to_dm
 from casadi_penalty.nlp.failure import LIMITED, SolveError, explain, final_point, listing, outcome
+from casadi_penalty.nlp.ipopt_options import own_options
 from casadi_penalty.nlp.reuse import LastSolver
 from casadi_penalty.opti import names
 from casadi_penalty.opti.function import to_function
@@ -63,9 +64,7 @@ class Opti(_Reports, ca.Opti):
             super().solver(name, plugin_options or {}, solver_options or {})
             self._options = None
             return
-        options = {**(plugin_options or {}), **(solver_options or {})}
-        # Simple bounds are always detected.
-        options.pop("detect_simple_bounds", None)
+        options = own_options(plugin_options, solver_options)
         Options.parse(options)
         self._options = options
 
@@ -160,7 +159,7 @@ def solve(opti: ca.Opti, **options: Any) -> ca.OptiSol:
         # So that stats() and show_infeasibilities() answer. Its solve() stays CasADi's.
         opti.__class__, opti._options = Opti, None
     own = opti._options if isinstance(opti, Opti) else None
-    return _solve(opti, {**(own or {}), **options}, accept_limit=False)
+    return _solve(opti, {**(own or {}), **own_options(options)}, accept_limit=False)
 
 
 class _Built:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import casadi as ca
@@ -31,11 +32,17 @@ class OptiModel:
         if not ((x_scale - 1).is_zero() and x_offset.is_zero()):
             f, *pieces = ca.substitute([f, *pieces], [x], [x_scale * x + x_offset])
         bounds = SimpleBounds(x, p, pieces, detect_bounds)
-        self.problem = Problem.from_nlp(
+        problem = Problem.from_nlp(
             {"x": x, "p": p, "f": f, "g": bounds.g},
             partial(names.variable_name, snapshot),
             lambda row: names.row_name(snapshot, bounds.general[row]),
         )
+        if len(bounds.simple):
+            departures = ca.Function("departures", [x, p], [ca.densify(bounds.departures(x, p))])
+            problem = replace(
+                problem, replaced=(departures, lambda row: names.row_name(snapshot, bounds.simple[row]))
+            )
+        self.problem = problem
 
         limits = ca.Function("limits", [p], [ca.vec(opti.lbg) / g_scale, ca.vec(opti.ubg) / g_scale])
         x, p, lam_x = (ca.MX.sym("v", size) for size in (x.numel(), p.numel(), x.numel()))
@@ -72,8 +79,6 @@ def require_values(opti: ca.OptiAdvanced, parameters: list[ca.MX] | None = None)
 
 
 def _check(opti: ca.OptiAdvanced, metas: list[ca.MetaCon]) -> None:
-    if not opti.nx:
-        raise RuntimeError("The Opti has no variable in its objective or its constraints.")
     seen: set[int] = set()
     for meta in metas:
         if meta.stop > meta.start and meta.start in seen:

@@ -7,10 +7,11 @@ from collections.abc import Callable
 from time import perf_counter
 from typing import Any
 
+import numpy as np
+
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector, assign
 from casadi_penalty.codegen.functions import Functions
-from casadi_penalty.codegen.parameters import ParameterMultipliers
 from casadi_penalty.model.problem import ARGUMENTS
 from casadi_penalty.sqp import algorithm, diagnosis, log
 from casadi_penalty.sqp.hessians import Bfgs, Exact, Hessian
@@ -18,6 +19,9 @@ from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result, Status
 from casadi_penalty.sqp.termination import Monitor
 from casadi_penalty.sqp.workspace import Workspace
+
+# lam_p is not the iteration's to find; whoever wants it fills it in.
+_UNSET = np.zeros(0)
 
 
 class Engine:
@@ -30,7 +34,6 @@ class Engine:
         x, _, lam_x, lam_g = self._last[1:]
         self._arguments = (x, functions.p, iterate.lbx, iterate.ubx, iterate.lbg, iterate.ubg, lam_x, lam_g)
         self._soft = iterate.soft
-        self._parameter_multipliers = ParameterMultipliers(functions)
 
     @property
     def evaluation_seconds(self) -> float:
@@ -48,8 +51,14 @@ class Engine:
             )
 
     def run(
-        self, started: float, seconds: float, max_iter: int, callback: Callable[[Point], Any] | None
+        self,
+        started: float,
+        seconds: float,
+        max_iter: int,
+        callback: Callable[[Point], Any] | None,
+        on_cut: Callable[[Vector], bool] | None = None,
     ) -> Result:
+        """`on_cut` sees x after a shortened step and at a stall. Like `callback`, it may stop the solve."""
         work, options = self._work, self.options
         work.reset()
         work.qp.set_time_limit(seconds - (perf_counter() - started))
@@ -61,7 +70,7 @@ class Engine:
             return callback is not None and bool(callback(_copy(self._last)))
 
         observed = callback is not None or options.print_level > 1
-        monitor = Monitor(work, options, max_iter, started + seconds, observe if observed else None)
+        monitor = Monitor(work, options, max_iter, started + seconds, observe if observed else None, on_cut)
         try:
             status = algorithm.iterate(work, self._hessian, monitor, options)
         except kernel.OutOfTime:
@@ -90,7 +99,7 @@ class Engine:
             message,
             point,
             last,
-            self._parameter_multipliers(point.x, point.lam_g),
+            _UNSET,
             *residuals,
             history,
             {},

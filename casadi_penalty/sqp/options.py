@@ -35,6 +35,7 @@ def _one_of(*choices: Any) -> Allowed:
 
 _FLAG = Allowed("True or False", lambda v: isinstance(v, numbers.Integral | np.bool_) and v in (0, 1))
 _COUNT = Allowed("a whole number, 0 or more", lambda v: _is_number(v) and v >= 0 and v % 1 == 0)
+_STRIDE = Allowed("a whole number, 1 or more", lambda v: _COUNT.test(v) and v >= 1)
 _LIMIT = Allowed("a positive number", lambda v: _is_number(v) and v > 0)
 _POSITIVE = _between(0, math.inf)
 _CALLABLE = Allowed("a callable", lambda v: v is None or callable(v))
@@ -85,6 +86,8 @@ class Options:
     iteration_callback: Any = _option(
         None, _CALLABLE, "A `casadi.Callback` or a function, called at each iterate; a true result stops."
     )
+    iteration_callback_step: int = _option(1, _STRIDE, "Call it only at every so many iterates.")
+    iteration_callback_ignore_errors: bool = _option(False, _FLAG, "If it raises, warn and go on.")
     equality: Any = _option(None, _FLAGS, "Which rows are equalities; checked against the bounds.")
 
     @classmethod
@@ -107,5 +110,4 @@ DECLARED = {declaration.name: declaration for declaration in fields(Options)}
 
 def _unknown(name: str) -> str:
     nearest = difflib.get_close_matches(name.rpartition(".")[2], DECLARED, n=1, cutoff=0)[0]
-    hint = " IPOPT's options are translated only inside patched()." if name.startswith("ipopt") else ""
-    return f"Unknown option {name!r}. Did you mean {nearest!r}?{hint}"
+    return f"Unknown option {name!r}. Did you mean {nearest!r}?"

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from time import perf_counter
 
+from casadi_penalty.arrays import Vector
 from casadi_penalty.kernel import Step
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Iteration, Status
@@ -37,9 +38,10 @@ class Monitor:
         max_iter: int,
         deadline: float,
         observer: Callable[[], bool] | None,
+        on_cut: Callable[[Vector], bool] | None = None,
     ) -> None:
         self._work, self._residuals = work, work.residuals
-        self._max_iter, self._deadline, self._observer = max_iter, deadline, observer
+        self._max_iter, self._deadline, self._observer, self._on_cut = max_iter, deadline, observer, on_cut
         self._options = options
         work.iterate.tol = self._tol = options.tol
         self.history: list[Iteration] = []
@@ -72,7 +74,11 @@ class Monitor:
             self._idle, self._least_distance = 0, residuals.distance
         else:
             self._idle += 1
-        return Status.USER_STOP if self._observer is not None and self._observer() else self._verdict(moved)
+        if self._observer is not None and self._observer():
+            return Status.USER_STOP
+        status = self._verdict(moved)
+        cut = status is None and 0 < length < 1 and self._on_cut is not None and self._on_cut(work.point.x)
+        return Status.USER_STOP if cut else status
 
     def _verdict(self, moved: float) -> Status | None:
         if self._near(_ROUNDING_CAP * self._tol) and self._work.iterate.converged(moved > _TRAVELLING):

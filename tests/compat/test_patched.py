@@ -104,7 +104,7 @@ def test_casadi_is_left_as_it_was():
     ("given", "expected"),
     [
         ({"ipopt.tol": 1e-4, "ipopt": {"max_iter": 7}}, {"tol": 1e-4, "max_iter": 7}),
-        ({"ipopt": {"constr_viol_tol": 1e-10, "tol": 1e-6}}, {"tol": 1e-10}),
+        ({"ipopt": {"constr_viol_tol": 1e-10, "tol": 1e-6}}, {"tol": 1e-6, "constr_viol_tol": 1e-10}),
         ({"ipopt.dual_inf_tol": 1.0}, {"tol": 1e-8}),
         ({"ipopt": {"max_cpu_time": 3, "max_wall_time": 5}}, {"max_wall_time": 3}),
         ({"ipopt.hessian_approximation": "limited-memory"}, {"hessian": "bfgs"}),

@@ -223,7 +223,7 @@ def test_a_casadi_callback_sees_each_iterate_and_can_stop():
     "options, words",
     [
         ({"max_iters": 3}, "'max_iters'. Did you mean 'max_iter'"),
-        ({"ipopt.tol": 1e-3}, "Did you mean 'tol'"),
+        ({"ipopt.toll": 1e-3}, "Did you mean 'ipopt.tol'"),
         ({"rule": "best"}, "'rule' must be 'adaptive', 'paper' or 'classic'"),
         ({"sigma": 0.5}, r"'sigma' must be a number in \(0, 0.5\)"),
         ({"max_iter": 2.5}, "'max_iter' must be a whole number"),

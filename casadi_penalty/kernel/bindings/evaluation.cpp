@@ -1,5 +1,6 @@
 #include "bindings/arrays.hpp"
 #include "eval/loop.hpp"
+#include "eval/monotonicity.hpp"
 #include "eval/pieces.hpp"
 
 namespace penalty {
@@ -35,6 +36,25 @@ void bind_evaluation(nb::module_& module) {
   for (const OperationInfo& info : kOperationInfo)
     operations.append(nb::make_tuple(info.name, info.arguments, info.expression ? info.expression : ""));
   module.attr("OPERATIONS") = operations;
+
+  nb::class_<Monotonicity>(module, "Monotonicity")
+      .def("__init__",
+           [](Monotonicity* self, Given<int> operation, Given<int> a, Given<int> b, Given<double> value,
+              Given<int> outputs, int inputs, int first_parameter, int last_parameter) {
+             new (self) Monotonicity(graph_of(operation, a, b, value), copied(outputs), inputs,
+                                     first_parameter, last_parameter);
+           })
+      .def("kinks", [](const Monotonicity& self) { return owned(self.kinks); })
+      .def(
+          "evaluate",
+          [](const Monotonicity& self, Buffer inputs, Buffer values) {
+            self.evaluate(sized(inputs, self.inputs()), sized(values, self.size()));
+          },
+          "inputs"_a, "values"_a.noconvert())
+      .def("wishes", [](Monotonicity& self, Buffer lower, Buffer upper, Given<int> wanted) {
+        require(int(wanted.size()) == self.outputs(), "an array has the wrong length");
+        return owned(self.wishes(sized(lower, self.inputs()), sized(upper, self.inputs()), wanted.data()));
+      });
 
   module.def("find_pieces", [](Given<int> operation, Given<int> a, Given<int> b, Given<double> value,
                                Given<int> outputs, int variables, int parameters) {

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -12,7 +12,9 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.model.problem import ARGUMENTS, Problem
+from casadi_penalty.nlp.kinks.pieces import Pieces
 from casadi_penalty.nlp.sensitivity.kkt import Kkt
 from casadi_penalty.nlp.sensitivity.lifetime import keep_alive
 from casadi_penalty.nlp.sensitivity.node import Node, depending_on
@@ -39,6 +41,8 @@ def as_function(
     inputs = [ca.MX.sym(key, node.numel_in(key)) for key in names]
     # The answer depends on the parameters and the bounds, but not on the start.
     outputs = node.apply(inputs, keep_alive(node, depending_on(inputs[1:6])))
+    if shape := solver.problem.shapes.get("p"):
+        inputs[1], outputs[5] = ca.reshape(inputs[1], shape), ca.reshape(outputs[5], shape)
     names_out = ca.nlpsol_out() + ["status"] * status
     # Once inlined, a derivative uses the caller's own solution and does not solve again.
     options = {"default_in": ca.nlpsol_default_in(), "always_inline": True}
@@ -51,24 +55,46 @@ class _Solve(Node):
         n, m, k = solver.problem.n, solver.problem.m, solver.problem.n_parameters
         inputs = dict(zip(ca.nlpsol_in(), (n, k, n, n, m, m, n, m), strict=True))
         outputs = dict(zip(ca.nlpsol_out(), (n, 1, m, n, m, k), strict=True))
-        # `side` is −1, 0 or 1 for each variable and row: at its lower bound, inactive, or at its upper.
+        survey = solver.kinks.survey
+        self._survey = survey = survey if survey is not None and len(survey.kinks) else None
+        terms, leaves = (len(survey.terms.roots), len(survey.terms.term)) if survey else (0, 0)
+        # Derivatives are those of the problem with its kinks lifted, which adds `t` to x, and rows to g.
+        # `side` is −1, 0 or 1 for each of its variables and rows: at the lower bound, free, or at the upper.
         # `weak` is the index of one that is weakly active, or −1.
-        super().__init__("solve", inputs, outputs | {"status": 1, "side": n + m, "weak": 1})
+        hidden = {"side": n + terms + m + leaves, "weak": 1, "t": terms, "lam_leaves": leaves}
+        super().__init__("solve", inputs, outputs | {"status": 1} | hidden)
 
-    def compute(self, *inputs: Vector) -> Sequence[Any]:
+    def compute(self, *inputs: Vector) -> Iterator[Any]:
         result = self._solve(dict(zip(ARGUMENTS, inputs, strict=True)))
         point, (lbx, ubx, lbg, ubg) = result.point, inputs[2:6]
+        yield from (*point, result.lam_p, STATUSES.index(result.status))
         pairs = (point.x, point.g), (point.lam_x, point.lam_g), (lbx, lbg), (ubx, ubg)
-        activity = _activity(*map(np.concatenate, pairs))
-        return *point, result.lam_p, STATUSES.index(result.status), *activity
+        side, weak = _activity(*map(np.concatenate, pairs))
+        t = lam = np.zeros(0)
+        if self._pieces is not None:
+            with self._solver.lock:
+                t, lam, active = self._pieces.at(result, inputs[1])
+            n = len(point.x)
+            side = np.concatenate([side[:n], np.zeros(len(t)), side[n:], -1.0 * active])
+            weak += len(t) * (weak >= n)
+        yield from (side, weak, t, lam)
+
+    @cached_property
+    def _pieces(self) -> Pieces | None:
+        return None if self._survey is None else Pieces(self._survey, self._solver.options.codegen)
 
     @cached_property
     def _linear(self) -> _LinearSolve:
-        return _LinearSolve(self._solver)
+        return _LinearSolve(self._solver, (self._pieces or self._solver).functions)
 
     def tangent(self, inputs: list[Any], outputs: list[Any], seeds: list[Any]) -> list[Any]:
-        p, (x, _, _, _, lam_g, _, status, side, weak) = inputs[1], outputs
-        dp, dlbx, dubx, dlbg, dubg = seeds[1:6]
+        p, (own_x, _, _, _, own_lam_g, _, status, side, weak, t, lam_leaves) = inputs[1], outputs
+        x, lam_g = ca.vertcat(own_x, t), ca.vertcat(own_lam_g, lam_leaves)
+        dp, (dlbx, dubx), (dlbg, dubg) = (
+            seeds[1],
+            (ca.vertcat(seed, ca.MX(*t.shape)) for seed in seeds[2:4]),
+            (ca.vertcat(seed, ca.MX(*lam_leaves.shape)) for seed in seeds[4:6]),
+        )
         n, linear = x.numel(), self._linear
         # How far each active bound moves.
         moved = (side < 0) * ca.vertcat(dlbx, dlbg) + (side > 0) * ca.vertcat(dubx, dubg)
@@ -81,15 +107,17 @@ class _Solve(Node):
         dx, dlam_g = step[:n] + moved[:n], step[n:, :]
         df, dg, dgradient, dgradient_p = linear.change(x, p, lam_g, dx, dp, dlam_g)
         constant = [ca.MX(*value.shape) for value in (status, side, weak)]
-        return [dx, df, dg, _masked(1 - free, -dgradient), dlam_g, -dgradient_p, *constant]
+        k, m, dlam_x = own_x.numel(), own_lam_g.numel(), _masked(1 - free, -dgradient)
+        own = dx[:k, :], df, dg[:m, :], dlam_x[:k, :], dlam_g[:m, :], -dgradient_p
+        return [*own, *constant, dx[k:, :], dlam_g[m:, :]]
 
 
 class _LinearSolve(Node):
     """(x, p, lam_g, kept, status, weak, right) -> K⁻¹·right, with K as in kkt.py."""
 
-    def __init__(self, solver: Solver) -> None:
-        problem = solver.problem
-        self._kkt = Kkt(solver)
+    def __init__(self, solver: Solver, functions: Functions) -> None:
+        problem = functions.problem
+        self._kkt = Kkt(solver, functions)
         self._lock, self._factorised = threading.Lock(), b""
         n, m, k = problem.n, problem.m, problem.n_parameters
         # (x, p, lam_g, dx, dp, dlam_g) -> the changes in f, g, ∇ₓL and ∇ₚL.

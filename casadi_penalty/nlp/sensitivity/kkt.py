@@ -13,6 +13,7 @@ from __future__ import annotations
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.codegen.generate import generate
 from casadi_penalty.kernel import Ldl
 from casadi_penalty.nlp.solver import Solver
@@ -27,10 +28,10 @@ _UNSOLVED = 1e-5
 
 
 class Kkt:
-    def __init__(self, solver: Solver) -> None:
-        self._problem = problem = solver.problem
+    def __init__(self, solver: Solver, functions: Functions) -> None:
+        self._problem = problem = functions.problem
         # The solver's own functions serve, unless its Hessian is an approximation.
-        self._functions, self._lock = solver.functions, solver._lock
+        self._functions, self._lock = functions, solver.lock
         if self._functions.curvature != "exact":
             self._functions = generate(problem, solver.options.codegen, "exact")
         n, size = problem.n, problem.n + problem.m

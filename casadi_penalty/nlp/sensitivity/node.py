@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -26,8 +26,8 @@ class Node(ca.Callback):
         # Without this CasADi would sometimes ask for a whole Jacobian in place of a few directions.
         self.construct(name, {"jac_penalty": -1})
 
-    def compute(self, *inputs: Vector) -> Sequence[Any]:
-        """Return the outputs' values."""
+    def compute(self, *inputs: Vector) -> Iterable[Any]:
+        """Return the outputs' values. Those after the last that is wanted are not asked for."""
         raise NotImplementedError
 
     def tangent(self, inputs: list[Any], outputs: list[Any], seeds: list[Any]) -> list[Any]:
@@ -78,7 +78,8 @@ class Node(ca.Callback):
             np.frombuffer(buffer).copy() if buffer else np.zeros(size)
             for buffer, (_, size) in zip(given[:-1], self._inputs, strict=False)
         ]
-        for buffer, value in zip(wanted, self.compute(*inputs), strict=True):
+        last = max((k for k, buffer in enumerate(wanted) if buffer), default=0)
+        for buffer, value in zip(wanted[: last + 1], self.compute(*inputs), strict=False):
             if buffer:
                 np.frombuffer(buffer)[:] = value
         return 0

@@ -1,0 +1,111 @@
+"""What CasADi itself evaluates at the end of a solve: lam_p, and the user's own rows before any success."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_penalty.arrays import Vector
+from casadi_penalty.codegen.functions import Functions
+from casadi_penalty.codegen.whole import EvaluationError, WholeFunctions, bind, symbols
+from casadi_penalty.nlp.arguments import Arguments
+from casadi_penalty.sqp.options import Options
+from casadi_penalty.sqp.result import Point, Result, Status
+
+# The order of a sum may move a row by this many times `tol`, relative to the size of its terms.
+_SLACK = 100
+# A row that is truly a bound departs from its line by rounding alone.
+_ROUNDING = 1e-9
+
+
+class Audit:
+    def __init__(self, functions: Functions, options: Options, lam_p: bool) -> None:
+        self._functions, self._options, self._problem = functions, options, functions.problem
+        self._g, self._lam_p = np.zeros(self._problem.m), np.full(len(functions.p), math.nan)
+        self._with_lam_p = self._bind_lam_p() if lam_p and len(functions.p) else None
+        self._by_casadi = isinstance(functions, WholeFunctions)
+        point = [functions.x, functions.p]
+        self._evaluate = self._with_lam_p or bind(self._problem.function, point, [np.zeros(1), self._g])
+        if replaced := self._problem.replaced:
+            self._departures = np.zeros(replaced[0].nnz_out(0))
+            self._measure_departures = bind(replaced[0], point, [self._departures])
+
+    def complete(self, result: Result, values: tuple[Any, ...]) -> None:
+        """Set lam_p = −∂L/∂p, NaN where it does not exist, and withdraw a success that the model denies."""
+        functions = self._functions
+        if result.success and len(self._g) and (functions.compiled or not self._by_casadi):
+            self._check_rows(result, values, result.point.g)
+        elif self._with_lam_p:
+            self._evaluate_at(result.point)
+        result.lam_p = self._lam_p.copy()
+        if result.success:
+            self._check_bounds(result)
+
+    def check(self, result: Result, values: tuple[Any, ...], claimed: Vector) -> None:
+        """Withdraw an equivalent problem's success, with rows `claimed`, if the model denies it."""
+        self._check_rows(result, values, claimed)
+        self._check_bounds(result)
+
+    def _evaluate_at(self, point: Point) -> None:
+        self._functions.x[:], self._functions.lam[:] = point.x, point.lam_g
+        try:
+            self._evaluate()
+        except EvaluationError:
+            self._g.fill(math.nan)
+            self._lam_p.fill(math.nan)
+
+    def _check_rows(self, result: Result, values: tuple[Any, ...], claimed: Vector) -> None:
+        self._evaluate_at(result.point)
+        g, options = self._g, self._options
+        if not len(g) or np.abs(g - claimed).max() <= min(
+            options.tol, options.constr_viol_tol - result.inf_pr
+        ):
+            return
+        given = Arguments.of(self._problem, values)
+        outside, believed = (np.maximum(np.maximum(given.lbg - v, v - given.ubg), 0) for v in (g, claimed))
+        tol = _SLACK * options.tol if result.status is Status.SOLVED else options.acceptable_tol
+        allowed = np.minimum(believed + tol * self._sizes(result.point), options.constr_viol_tol)
+        for row in np.flatnonzero(~(outside <= allowed) & np.isinf(given.soft))[:1].tolist():
+            limits = f"[{given.lbg[row]:g}, {given.ubg[row]:g}]"
+            _withdraw(result, f"{self._problem.row_name(row)} is {g[row]:.9g}, outside {limits}")
+
+    def _sizes(self, point: Point) -> Vector:
+        functions = self._functions
+        functions.evaluate_gradients()
+        start, rows = functions.jacobian_pattern
+        terms = np.bincount(
+            rows, np.abs(functions.jacobian * np.repeat(point.x, np.diff(start))), len(point.g)
+        )
+        return np.fmax(1, np.fmax(terms, np.abs(point.g)))
+
+    def _check_bounds(self, result: Result) -> None:
+        if (replaced := self._problem.replaced) is None:
+            return
+        self._functions.x[:] = result.point.x
+        self._measure_departures()
+        if self._departures.max() > _ROUNDING:
+            _withdraw(
+                result, f"{replaced[1](int(self._departures.argmax()))} is not the bound that it seemed"
+            )
+
+    def _bind_lam_p(self) -> Callable[[], None] | None:
+        functions = self._functions
+        x, p, lam, f, g = symbols(self._problem.function)
+        try:
+            lam_p = ca.densify(-ca.gradient(f + ca.dot(lam, g), p))
+            function = ca.Function("nlp_lam_p", [x, p, lam], [lam_p, ca.densify(g)])
+        except RuntimeError:
+            return None
+        return bind(function, [functions.x, functions.p, functions.lam], [self._lam_p, self._g])
+
+
+def _withdraw(result: Result, fault: str) -> None:
+    result.status = Status.STALLED
+    result.message = (
+        f"The iteration converged, but as CasADi evaluates the model there, {fault}."
+        " Look for a step or a cancellation in that row, or set codegen to 'off'."
+    )

@@ -1,0 +1,90 @@
+"""IPOPT's and CasADi's options are honoured, refused or warned of, in every spelling."""
+
+import casadi as ca
+import pytest
+
+import casadi_penalty
+from casadi_penalty.nlp.option_names import CASADI
+
+X = ca.SX.sym("x", 2)
+VALLEY = {"x": X, "f": 100 * (X[1] - X[0] ** 2) ** 2 + (1 - X[0]) ** 2}
+CIRCLE = {"x": X, "f": X[0] + X[1], "g": ca.sumsqr(X)}
+
+
+def make(nlp, options):
+    return casadi_penalty.nlpsol("solver", "penalty", nlp, options)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"ipopt.max_iter": 3, "ipopt.print_level": 0, "ipopt.sb": "yes", "print_time": 0},
+        {"ipopt": {"max_iter": 3, "print_level": 0}, "calc_lam_p": False},
+    ],
+)
+def test_nlpsol_takes_each_spelling(options, capsys):
+    solver = make(VALLEY, options)
+    solver(x0=[-1.2, 1])
+    assert solver.stats()["iter_count"] == 3 and not capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "options",
+    [({"expand": True}, {"max_iter": 3, "print_level": 5, "sb": "yes"}), ({"ipopt.max_iter": 3},)],
+)
+def test_opti_takes_each_spelling(options):
+    opti = casadi_penalty.Opti()
+    x = opti.variable()
+    opti.minimize(ca.cosh(x - 9))
+    opti.solver("penalty", *options)
+    assert opti.solve_limited().stats()["iter_count"] == 3
+
+
+def test_tuning_gets_one_warning_at_the_users_line():
+    with pytest.warns(UserWarning, match="ipopt.ma57_pivtol, ipopt.mu_init, verbose_init") as caught:
+        make(VALLEY, {"ipopt": {"mu_init": 1e-3, "ma57_pivtol": 0.1}, "verbose_init": False})
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"ipopt.max_itr": 3}, "Did you mean 'ipopt.max_iter'"),
+        ({"expnd": True}, "Did you mean 'expand'"),
+        ({"ipopt.tol": "small"}, "'ipopt.tol' must be a number"),
+        ({"ipopt.obj_scaling_factor": -1}, "negate the cost"),
+        ({"ipopt.mu_target": 0.1}, "mu_target"),
+        ({"ipopt.nlp_upper_bound_inf": 1e3}, "nlp_upper_bound_inf"),
+        ({"discrete": [False, True]}, "continuous"),
+    ],
+)
+def test_mistakes_and_other_problems_are_refused(options, words):
+    with pytest.raises(RuntimeError, match=words):
+        make(VALLEY, options)
+
+
+@pytest.mark.parametrize(("given", "limit"), [({"constr_viol_tol": 1e-6}, 1e-6), ({}, 1e-4)])
+def test_the_limit_on_violation_is_absolute(given, limit):
+    solver = make(CIRCLE, {"ipopt": {"tol": 1e-2, "print_level": 0} | given})
+    assert float(solver(x0=[1000, 0], lbg=2e6, ubg=2e6)["g"]) == pytest.approx(2e6, abs=limit, rel=0)
+    assert solver.stats()["success"]
+
+
+def test_a_file_of_options(tmp_path):
+    (path := tmp_path / "my.opt").write_text("max_iter 2  # few\ntol 1d-7\nprint_level 0\n")
+    solver = make(VALLEY, {"ipopt.option_file_name": str(path)})
+    solver(x0=[-1.2, 1])
+    assert solver.stats()["iter_count"] == 2
+
+
+def test_a_callback_at_every_third_iterate():
+    seen = []
+    solver = make(VALLEY, {"iteration_callback": seen.append, "iteration_callback_step": 3})
+    solver(x0=[-1.2, 1])
+    assert [point.f for point in seen] == solver.stats()["iterations"]["obj"][::3]
+
+
+def test_every_option_of_casadis_is_known():
+    assert {*ca.nlpsol_options("ipopt")} - {"ipopt"} <= CASADI
