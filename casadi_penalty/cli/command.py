@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from casadi_penalty import __version__, plot
+from casadi_penalty.cli import script
 from casadi_penalty.cli.model_file import ModelFile, load
 from casadi_penalty.cli.solution_file import Report, solve_file
 from casadi_penalty.control.ocp import Ocp
@@ -42,7 +43,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             # Messages hold Greek letters and users' names, which the terminal may lack.
             stream.reconfigure(errors="replace")
     try:
-        return _solve(_parser().parse_args(arguments))
+        command = _parser().parse_args(arguments)
+        return script.run(command.script, command.arguments) if "script" in command else _solve(command)
     except BrokenPipeError:
         # The reader has gone, as with `| head`. Stop Python from complaining again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -59,7 +61,11 @@ def _parser() -> argparse.ArgumentParser:
         "casadi-penalty", description="An exact-penalty SQP solver for CasADi models."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    solve = parser.add_subparsers(required=True, metavar="COMMAND").add_parser(
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    run = commands.add_parser("run", help="Run a Python script with this solver in IPOPT's place.")
+    run.add_argument("script", type=Path, metavar="SCRIPT")
+    run.add_argument("arguments", nargs=argparse.REMAINDER, default=[], help="The script's own arguments.")
+    solve = commands.add_parser(
         "solve", help="Solve the model in a file.", usage="%(prog)s FILE [options]", allow_abbrev=False
     )
     solve.add_argument(

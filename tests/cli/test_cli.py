@@ -144,3 +144,20 @@ def test_version(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"casadi-penalty {casadi_penalty.__version__}\n"
+
+
+def test_run_puts_this_solver_in_ipopts_place(tmp_path, capsys):
+    (tmp_path / "neighbour_of_script.py").write_text("TARGET = 3")
+    (script := tmp_path / "script.py").write_text(
+        "import sys, casadi, neighbour_of_script\n"
+        "x = casadi.SX.sym('x')\n"
+        "nlp = {'x': x, 'f': (x - neighbour_of_script.TARGET) ** 2}\n"
+        "solver = casadi.nlpsol('s', 'ipopt', nlp, {'ipopt.print_level': 0})\n"
+        "print(__name__, solver()['x'], 'message' in solver.stats(), sys.argv[1:])\n"
+        "raise RuntimeError('its own')"
+    )
+    assert main(["run", str(script), "--help", "a b"]) == 1
+    out, err = capsys.readouterr()
+    assert out == "__main__ 3 True ['--help', 'a b']\n"
+    assert "line 6" in err and "RuntimeError: its own" in err and "runpy" not in err
+    assert main(["run", str(tmp_path / "missing.py")]) == 2
