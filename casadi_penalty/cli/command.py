@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from casadi_penalty import __version__, plot
-from casadi_penalty.cli import script
+from casadi_penalty.cli import export, script
 from casadi_penalty.cli.model_file import ModelFile, load
 from casadi_penalty.cli.solution_file import Report, solve_file
 from casadi_penalty.control.ocp import Ocp
@@ -44,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     try:
         command = _parser().parse_args(arguments)
-        return script.run(command.script, command.arguments) if "script" in command else _solve(command)
+        return command.run(command)
     except BrokenPipeError:
         # The reader has gone, as with `| head`. Stop Python from complaining again as it exits.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -65,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="Run a Python script with this solver in IPOPT's place.")
     run.add_argument("script", type=Path, metavar="SCRIPT")
     run.add_argument("arguments", nargs=argparse.REMAINDER, default=[], help="The script's own arguments.")
+    run.set_defaults(run=lambda command: script.run(command.script, command.arguments))
     solve = commands.add_parser(
         "solve", help="Solve the model in a file.", usage="%(prog)s FILE [options]", allow_abbrev=False
     )
@@ -78,17 +79,36 @@ def _parser() -> argparse.ArgumentParser:
         "--plot", type=Path, metavar="IMAGE", help="Draw the convergence, and any trajectories."
     )
     solve.add_argument("--output", type=Path, metavar="JSON", help="Write the solution.")
+    solve.set_defaults(run=_solve)
+    _add_flags(solve, _OCP_FLAGS)
+    controller = commands.add_parser(
+        "export",
+        help="Write an Ocp's real-time controller as C++.",
+        usage="%(prog)s FILE FOLDER [options]",
+        allow_abbrev=False,
+    )
+    export.add_arguments(controller)
+    controller.set_defaults(run=_export)
+    _add_flags(controller, {name: flag for name, flag in _OCP_FLAGS.items() if name not in export.REFINEMENT})
+    return parser
+
+
+def _add_flags(parser: argparse.ArgumentParser, ocp_flags: dict[str, tuple[type, str]]) -> None:
     solver_flags = {
         name: (type(DECLARED[name].default), DECLARED[name].metadata["meaning"]) for name in _SOLVER_FLAGS
     }
-    for title, flags in (("for an Ocp", _OCP_FLAGS), ("for the solver", solver_flags)):
-        group = solve.add_argument_group(title)
+    for title, flags in (("for an Ocp", ocp_flags), ("for the solver", solver_flags)):
+        group = parser.add_argument_group(title)
         for name, (kind, meaning) in flags.items():
             how: dict[str, Any] = {"type": kind, "metavar": {int: "N", float: "X", str: "NAME"}.get(kind)}
             if kind is bool:
                 how = {"action": argparse.BooleanOptionalAction}
             group.add_argument("--" + name.replace("_", "-"), help=meaning.replace("%", "%%"), **how)
-    return parser
+
+
+def _export(command: argparse.Namespace) -> int:
+    file = load(command.file)
+    return SOLVED if export.write(command, file, _options(file, command)) else NOT_SOLVED
 
 
 def _solve(command: argparse.Namespace) -> int:
@@ -130,7 +150,7 @@ def _check_outputs(command: argparse.Namespace) -> None:
 
 def _options(file: ModelFile, command: argparse.Namespace) -> dict[str, Any]:
     """Return the file's options, overridden by the command's."""
-    given = {name: getattr(command, name) for name in (*_OCP_FLAGS, *_SOLVER_FLAGS)}
+    given: dict[str, Any] = {name: getattr(command, name, None) for name in (*_OCP_FLAGS, *_SOLVER_FLAGS)}
     given = {name: value for name, value in given.items() if value is not None}
     for name in given.keys() & _OCP_FLAGS.keys():
         if not isinstance(file.model, Ocp):

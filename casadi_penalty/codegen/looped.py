@@ -70,6 +70,7 @@ class LoopedFunctions(Functions):
         fixed = np.unique(np.concatenate([np.zeros(0, np.int32), *(piece.fixed.ravel() for piece in pieces)]))
         super().__init__(problem, jacobian, hessian, curvature, len(fixed))
         first_fixed, first_hessian = len(self.inputs) - len(fixed), len(self.outputs) - len(self.hessian)
+        self.loops: list[_Loop] = []
         self._parameters = self._parameter_program(graph, fixed, first_fixed)
 
         # Outputs that depend on neither x nor the multipliers are summed into `base`, once for each p.
@@ -84,7 +85,13 @@ class LoopedFunctions(Functions):
             gradients.run,
             hessians.run,
         )
-        self._loops: list[_Loop] = []
+        self.programs = {
+            "parameters": self._parameters,
+            "constants": self._constants,
+            "values": values,
+            "gradients": gradients,
+            "hessians": hessians,
+        }
         for piece, in_jacobian, in_hessian in zip(pieces, jacobian_targets, hessian_targets, strict=True):
             gather = np.vstack(
                 [piece.variables, n + piece.rows, first_fixed + np.searchsorted(fixed, piece.fixed)]
@@ -112,14 +119,14 @@ class LoopedFunctions(Functions):
         number = program.add(
             *graph, outputs, count, *(np.ravel(table).astype(np.int32) for table in (gather, scatter))
         )
-        if program is not self._constants:
-            self._loops.append(_Loop(program, number, graph, outputs, count))
+        self.loops.append(_Loop(program, number, graph, outputs, count))
 
     def _parameter_program(self, graph: Graph, fixed: Indices, first: int) -> kernel.Program:
         """Return what computes the fixed nodes from p, into the end of `inputs`."""
         base: Vector = np.zeros_like(self.inputs)
         constant = graph.operation[fixed] == CONST
         base[first:][constant] = graph.value[fixed[constant]]
+        self.literals = base[first:]
         program = kernel.Program(self.inputs, self.inputs, base, first, len(base), 1)
         kept = np.array(needed_by(graph, fixed[~constant].tolist()), np.int32)
         operation, a, b, value = graph.take(kept)
@@ -131,7 +138,7 @@ class LoopedFunctions(Functions):
             first + np.flatnonzero(~constant),
         )
         b, outputs, gather, scatter = (table.astype(np.int32) for table in tables)
-        program.add(operation, a.astype(np.int32), b, value, outputs, 1, gather, scatter)
+        self._add(program, Graph(operation, a.astype(np.int32), b, value), outputs, gather[:, None], scatter)
         return program
 
     def prepare(self) -> None:
@@ -142,7 +149,8 @@ class LoopedFunctions(Functions):
 
     def _worth_compiling(self) -> list[_Loop]:
         """A long piece with few instances is a large flat graph: dear to compile, and cheap to interpret."""
-        return [loop for loop in self._loops if loop.graph.size <= emit.LARGEST_FLAT_GRAPH * loop.instances]
+        often = (loop for loop in self.loops if loop.program not in (self._parameters, self._constants))
+        return [loop for loop in often if loop.graph.size <= emit.LARGEST_FLAT_GRAPH * loop.instances]
 
     def compile_seconds(self) -> float:
         return emit.seconds_to_compile(sum(loop.graph.size for loop in self._worth_compiling()))

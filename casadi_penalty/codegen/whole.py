@@ -58,18 +58,18 @@ class WholeFunctions(Functions):
     def __init__(self, problem: Problem, function: ca.Function, curvature: str) -> None:
         x, p, lam, f, g = symbols(function)
         gradient, jacobian = ca.densify(ca.gradient(f, x)), ca.jacobian(g, x)
-        self._functions = [function, ca.Function("nlp_gradients", [x, p], [gradient, jacobian])]
+        self.graphs = [function, ca.Function("nlp_gradients", [x, p], [gradient, jacobian])]
         if curvature != "bfgs":
             if curvature == "exact":
                 hessian = lower_hessian(ca.gradient(f + ca.dot(lam, g), x), x)
             else:
                 hessian = gauss_newton(f, x, p)
-            self._functions.append(ca.Function("nlp_hessian", [x, p, lam], [gradient, jacobian, hessian]))
+            self.graphs.append(ca.Function("nlp_hessian", [x, p, lam], [gradient, jacobian, hessian]))
             pattern = hessian.sparsity()
         else:
             pattern = curvature_pattern(gradient + ca.mtimes(jacobian.T, lam), x)
         super().__init__(problem, Pattern.of(jacobian.sparsity()), Pattern.of(pattern), curvature)
-        self._bind(self._functions)
+        self._bind(self.graphs)
 
     def _bind(self, functions: list[ca.Function]) -> None:
         given, derivatives = [self.x, self.p], [self.gradient, self.jacobian]
@@ -82,13 +82,13 @@ class WholeFunctions(Functions):
         """Nothing is set apart: CasADi evaluates the parameters' part with the rest."""
 
     def _operations(self) -> int:
-        parts = [*self._functions, *(inner for outer in self._functions for inner in outer.find_functions())]
+        parts = [*self.graphs, *(inner for outer in self.graphs for inner in outer.find_functions())]
         return sum(
             part.n_instructions() for part in parts if part.is_a("SXFunction") or part.is_a("MXFunction")
         )
 
     def _is_large_and_flat(self) -> bool:
-        last = self._functions[-1]
+        last = self.graphs[-1]
         return last.is_a("SXFunction") and last.n_instructions() > emit.LARGEST_FLAT_GRAPH
 
     def compile_seconds(self) -> float:
@@ -97,39 +97,41 @@ class WholeFunctions(Functions):
     def source(self) -> Source | None:
         if self._is_large_and_flat():
             return None
-        self._require_generable()
-        generator = ca.CodeGenerator("model", {"verbose": False})
-        try:
-            for function in self._functions:
-                generator.add(function)
-        except RuntimeError as error:
-            raise compiler.CompileError(
-                f"The model cannot be turned into C: {str(error).splitlines()[-1]}"
-            ) from None
-        source = generator.dump()
-        if refusal := re.search(r"^\s*#error (.*)", source, re.MULTILINE):
-            raise compiler.CompileError(f"The model cannot be turned into C: {refusal[1]}")
-        if re.search(r"\berfinv\(", source):
-            raise compiler.CompileError("The model cannot be turned into C, which has no erfinv.")
-        return Source(source, ("-O1", "-w"))
+        require_c_form(self.graphs[0])
+        return Source(c_source("model", self.graphs), ("-O1", "-w"))
 
     def use(self, library: ctypes.CDLL) -> None:
         importer = ca.Importer(library._name, "dll")
-        self._bind([ca.external(function.name(), importer) for function in self._functions])
+        self._bind([ca.external(function.name(), importer) for function in self.graphs])
         self.compiled = True
 
-    def _require_generable(self) -> None:
-        """Name the user's own Callback, integrator or rootfinder, where CasADi would name only its class."""
-        for inner in self._functions[0].find_functions():
-            if inner.is_a("SXFunction") or inner.is_a("MXFunction") or "Map" in inner.class_name():
-                continue
-            generator = ca.CodeGenerator("probe")
-            try:
-                generator.add(inner)
-                refused = "#error" in generator.dump()
-            except RuntimeError:
-                refused = True
-            if refused:
-                raise compiler.CompileError(
-                    f"The model calls {inner.name()!r} ({inner.class_name()}), which cannot be turned into C."
-                )
+
+def c_source(name: str, functions: Sequence[ca.Function]) -> str:
+    """Return CasADi's C for these functions, or raise CompileError."""
+    generator = ca.CodeGenerator(name, {"verbose": False})
+    try:
+        for function in functions:
+            generator.add(function)
+    except RuntimeError as error:
+        raise compiler.CompileError(
+            f"The model cannot be turned into C: {str(error).splitlines()[-1]}"
+        ) from None
+    source = generator.dump()
+    if refusal := re.search(r"^\s*#error (.*)", source, re.MULTILINE):
+        raise compiler.CompileError(f"The model cannot be turned into C: {refusal[1]}")
+    if re.search(r"\berfinv\(", source):
+        raise compiler.CompileError("The model cannot be turned into C, which has no erfinv.")
+    return source
+
+
+def require_c_form(function: ca.Function) -> None:
+    """Name the user's own Callback, integrator or rootfinder, where CasADi would name only its class."""
+    for inner in function.find_functions():
+        if inner.is_a("SXFunction") or inner.is_a("MXFunction") or "Map" in inner.class_name():
+            continue
+        try:
+            c_source("probe", [inner])
+        except compiler.CompileError:
+            raise compiler.CompileError(
+                f"The model calls {inner.name()!r} ({inner.class_name()}), which cannot be turned into C."
+            ) from None

@@ -21,7 +21,7 @@ find_package(nanobind CONFIG REQUIRED)
 # The same sources are built once for each instruction set, and __init__.py picks one at run time.
 function(add_kernel name)
   nanobind_add_module(${name} NOMINSIZE NOSTRIP bindings/module.cpp bindings/subproblem.cpp bindings/iterate.cpp
-                      bindings/evaluation.cpp linalg/eigen.cpp)
+                      bindings/evaluation.cpp bindings/controller.cpp linalg/eigen.cpp)
   target_include_directories(${name} PRIVATE .)
   target_include_directories(${name} SYSTEM PRIVATE "${EIGEN_HEADERS}")
   target_compile_definitions(${name} PRIVATE MODULE_NAME=${name} EIGEN_MPL2_ONLY)

@@ -1,5 +1,7 @@
 """The compiled kernel. Every array is one-dimensional and contiguous; a wrong shape raises ValueError."""
 
+from collections.abc import Callable
+
 from casadi_penalty.arrays import Indices, Vector
 
 # Name, number of arguments, and C expression (empty if it is a call) of each scalar operation.
@@ -31,9 +33,10 @@ class Ldl:
     def solve(self, x: Vector) -> None:
         """Replace the right-hand side by the solution. A zero pivot's component comes out as 0."""
     @property
-    def flops(self) -> float: ...
+    def swept(self) -> bool:
+        """Whether the latest factorisation was a Riccati sweep."""
     @property
-    def fronts(self) -> int: ...
+    def flops(self) -> float: ...
 
 class Qp:
     """Subproblem (3.2); see qp/problem.hpp. Its data are views, to be written in place."""
@@ -56,7 +59,6 @@ class Qp:
     updates: int
     factorisations: int
     flops: float
-    fronts: int
     has_inequalities: bool
     has_loose_variables: bool
     def __init__(
@@ -204,7 +206,6 @@ class Monotonicity:
 class Program:
     """Sets target[first:last] to base[first:last], and adds what each of its loops computes from source."""
 
-    work: int
     def __init__(
         self, source: Vector, target: Vector, base: Vector, first: int, last: int, threads: int
     ) -> None: ...
@@ -221,4 +222,40 @@ class Program:
         /,
     ) -> int: ...
     def use_compiled(self, loop: int, address: int, scratch: int, /) -> None: ...
+    def tables(self, loop: int, /) -> tuple[Indices, Indices]:
+        """Return what the loop gathers and where it scatters."""
     def run(self) -> None: ...
+
+class Shift:
+    """Reads a vector `later` of the horizon ahead; see realtime/shift.hpp."""
+
+    def __init__(self, tables: dict[str, Vector], name: str, size: int, /) -> None: ...
+    def values(self, old: Vector, later: float, /) -> Vector: ...
+    def multipliers(self, old: Vector, later: float, /) -> Vector: ...
+
+class Controller:
+    """The real-time step; see realtime/controller.hpp. Its arrays are views."""
+
+    lbx: Vector
+    ubx: Vector
+    lbg: Vector
+    ubg: Vector
+    plan: Point
+    control: Vector
+    # The order of elimination, which an export records so as to do without Eigen.
+    order: Indices
+    def __init__(
+        self,
+        tables: dict[str, Vector],
+        inputs: Vector,
+        outputs: Vector,
+        values: Program | Callable[[], bool],
+        derivatives: Program | Callable[[], bool],
+    ) -> None: ...
+    def start(self, tables: dict[str, Vector], /) -> None: ...
+    def prepare(self) -> None: ...
+    def set_applied(self, control: Vector, /) -> None: ...
+    def unprepare(self) -> None: ...
+    def step(self, state: Vector, /) -> int: ...
+    def effort(self) -> tuple[int, int, tuple[int, float], tuple[int, float], tuple[int, float]]:
+        """Iterations, factorisations, and the calls and seconds of values, derivatives and subproblems."""

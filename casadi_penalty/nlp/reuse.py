@@ -19,11 +19,15 @@ _PER_SOLVE = ("max_iter", "max_wall_time", "iteration_callback", "error_on_fail"
 class LastSolver:
     def __init__(self) -> None:
         self._solver: Solver | None = None
+        self._asked: Options | None = None
 
     def prepare(self, problem: Problem, options: Options) -> Solver:
+        if self._solver is not None and self._solver.problem is problem and options is self._asked:
+            return self._solver
         lasting = replace(options, **{name: getattr(Options, name) for name in _PER_SOLVE})
         if self._solver is None or self._solver.problem is not problem or self._solver.options != lasting:
             self._solver = Solver(problem, lasting, lam_p=False)
+        self._asked = options
         return self._solver
 
     def solve(

@@ -21,15 +21,21 @@ class Status(StrEnum):
     MAX_TIME = "Maximum_WallTime_Exceeded"
     USER_STOP = "User_Requested_Stop"
     STALLED = "Search_Direction_Becomes_Too_Small"
+    # Of a real-time step, which does not iterate to a tolerance.
+    STEP_TAKEN = "Step_Taken"
+    STEP_TOO_LONG = "Step_Too_Long"
+    STEP_RELAXED = "Constraints_Relaxed"
+    STEP_NOT_SOLVED = "Subproblem_Not_Solved"
 
     @property
     def success(self) -> bool:
-        return self is Status.SOLVED or self is Status.ACCEPTABLE
+        return self is Status.SOLVED or self is Status.ACCEPTABLE or self is Status.STEP_TAKEN
 
 
 _UNIFIED = {
     Status.SOLVED: "SOLVER_RET_SUCCESS",
     Status.ACCEPTABLE: "SOLVER_RET_SUCCESS",
+    Status.STEP_TAKEN: "SOLVER_RET_SUCCESS",
     Status.INFEASIBLE: "SOLVER_RET_INFEASIBLE",
     Status.INVALID_NUMBER: "SOLVER_RET_NAN",
     Status.MAX_ITER: "SOLVER_RET_LIMITED",

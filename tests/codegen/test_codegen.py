@@ -41,7 +41,9 @@ def check(nlp, codegen="auto", looped=True, seed=0):
 
 
 def distinct_operations(nlp):
-    return sum(loop.graph.size for loop in ModelFunctions(nlp)._functions._loops)
+    functions = ModelFunctions(nlp)._functions
+    once = functions.programs["parameters"]
+    return sum(loop.graph.size for loop in functions.loops if loop.program is not once)
 
 
 @pytest.mark.parametrize("codegen", ["auto", "on"])

@@ -66,6 +66,25 @@ def test_work_is_linear_in_the_stages_and_blind_to_their_order():
     assert check(matrix[np.ix_(order, order)], hollow[order]).flops <= 1.3 * flops
 
 
+@pytest.mark.parametrize("states", [1, 3, 4, 9])
+def test_stages_are_swept_whatever_the_inertia(states):
+    matrix, hollow = staged(12, states)
+    assert check(matrix, hollow).swept
+    matrix[states, states] = -1e3
+    assert check(matrix, hollow).swept
+
+
+def test_the_fronts_take_over_when_a_state_is_held():
+    matrix, hollow = staged(12)
+    row, column = (index.astype(np.int32) for index in np.nonzero(np.tril(matrix) + np.eye(len(matrix))))
+    ldl, _ = factored(matrix, hollow)
+    matrix[25, 25] = 1e40
+    assert ldl.factor(matrix[row, column]) == hollow.sum() and not ldl.swept
+    x = np.ones(len(matrix))
+    ldl.solve(x)
+    assert np.delete(matrix @ x, 25) == pytest.approx(1)
+
+
 def test_repeated_entries_add_up_in_either_triangle():
     ldl = kernel.Ldl(2, np.int32([0, 0, 1, 0, 1]), np.int32([0, 0, 0, 1, 1]))
     assert ldl.factor(np.array([1.0, 1, 1, 2, 1])) == 1

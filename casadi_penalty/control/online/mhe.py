@@ -13,6 +13,7 @@ from casadi_penalty.control.ocp import Ocp, parse_options
 from casadi_penalty.control.online.gaussian import Gaussian, root, whitening
 from casadi_penalty.control.online.plant import Plant
 from casadi_penalty.control.online.receding import (
+    Plan,
     Shift,
     checked_dt,
     complain,
@@ -176,7 +177,7 @@ class Mhe:
         model = Model(declared)
         meshing = lay(model, declared.profiles, Method("multiple_shooting"), self._length, self._length)
         transcription = Transcription(model, meshing.meshes, {}, measured_start=True)
-        self._program, self._shift = Program(transcription), Shift(transcription, 1 / self._length)
+        self._program, self._shift = Program(transcription), Shift(transcription)
         self._slots = {quantity.name: slots for quantity, slots in self._program.slots.items()}
         self._positions = transcription.positions(model.symbols.find("estimate"))
         self._solver = LastSolver()
@@ -210,6 +211,6 @@ class Mhe:
         if usable:
             plan = {"x0": point.x, "lam_x0": point.lam_x, "lam_g0": point.lam_g}
             self._states = point.x[self._positions] * plant.scale
-        self._plan = self._shift(plan) if len(plan) > 1 else None
+        self._plan = self._shift(Plan(**plan), 1 / self._length)._asdict() if len(plan) > 1 else None
         if not usable:
             complain("MHE", self.solution, self._options)

@@ -5,38 +5,67 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
+from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.model import Dynamics, Model
 from casadi_penalty.control.statement.profiles import Profile, entries, vector
 from casadi_penalty.control.statement.symbols import Kind
-from casadi_penalty.control.transcription.layout import Transfer
 from casadi_penalty.control.transcription.transcription import Transcription
 from casadi_penalty.nlp.failure import LIMITED, SolveError
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.result import Result, Status
+from casadi_penalty.sqp.result import Point, Result, Status
+
+
+class Plan(NamedTuple):
+    """A start for the solver."""
+
+    x0: Vector
+    lam_x0: Vector
+    lam_g0: Vector
+
+    @classmethod
+    def of(cls, point: Point) -> Plan:
+        return cls(point.x, point.lam_x, point.lam_g)
 
 
 class Shift:
     """Moves a plan and its multipliers ahead by a fraction of the horizon."""
 
-    def __init__(self, transcription: Transcription, fraction: float) -> None:
-        self.fraction = fraction
-        self.of_x = Transfer(transcription.variables, transcription.variables, fraction)
-        self.of_g = Transfer(transcription.rows, transcription.rows, fraction)
+    def __init__(self, transcription: Transcription) -> None:
+        tables = shift_tables(transcription)
+        self._of_x = kernel.Shift(tables, "x", transcription.variables.size)
+        self._of_g = kernel.Shift(tables, "g", transcription.rows.size)
 
-    def __call__(self, plan: Mapping[str, Vector]) -> dict[str, Vector]:
-        return {
-            "x0": self.of_x.values(plan["x0"]),
-            "lam_x0": self.of_x.multipliers(plan["lam_x0"]),
-            "lam_g0": self.of_g.multipliers(plan["lam_g0"]),
-        }
+    def __call__(self, plan: Plan, fraction: float) -> Plan:
+        return Plan(
+            self._of_x.values(plan.x0, fraction),
+            self._of_x.multipliers(plan.lam_x0, fraction),
+            self._of_g.multipliers(plan.lam_g0, fraction),
+        )
+
+
+def as_tables(**named: Any) -> dict[str, Vector]:
+    """Return numbers as the kernel's real-time classes take them."""
+    return {name: np.array(values, float).ravel() for name, values in named.items()}
+
+
+def shift_tables(transcription: Transcription) -> dict[str, Vector]:
+    tables = {}
+    for name, layout in (("x", transcription.variables), ("g", transcription.rows)):
+        blocks = [block for block in layout.blocks.values() if block.positions.size]
+        tables[f"{name}_entries"] = [block.positions.shape[1] for block in blocks]
+        tables[f"{name}_times"] = [len(block.fractions) for block in blocks]
+        # A block that has no time stays where it is, as any with a single time does.
+        tables[f"{name}_fractions"] = [own for block in blocks for own in np.nan_to_num(block.fractions)]
+        tables[f"{name}_widths"] = [own for block in blocks for own in block.widths]
+    return as_tables(**tables)
 
 
 def only_phase(model: Model, user: str) -> Dynamics:
@@ -86,7 +115,8 @@ def is_usable(result: Result, options: Options) -> bool:
     return result.success or result.status in LIMITED
 
 
-def complain(step: str, solution: OcpSolution, options: Options) -> None:
+def complain(step: str, solution: OcpSolution | None, options: Options) -> None:
+    assert solution is not None
     message = f"The {step} step ended with {solution.status}. {solution.message}"
     if options.error_on_fail:
         raise SolveError(message, solution)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
@@ -27,6 +29,7 @@ class Wiring:
     def __init__(self, declared: Declarations, method: Method, grid: Any, dt: float | None) -> None:
         model = Model(declared, lambda row: not _is_initial_condition(row))
         self.dynamics = dynamics = only_phase(model, "Mpc")
+        self._initial_conditions = list(filter(_is_initial_condition, declared.rows))
         if not dynamics.size(Kind.CONTROL):
             raise ValueError("The Ocp has no control. Declare one with ocp.control().")
         self.free = dynamics.phase.T.kind is Kind.VARIABLE
@@ -70,6 +73,9 @@ class Wiring:
         self.applied_slots = np.concatenate([np.zeros(0, np.intp), *memories])
 
     def state(self, given: Any) -> Vector:
+        plain = type(given) is np.ndarray and given.shape == self.state_slots.shape and given.dtype == float
+        if plain and math.isfinite(sum(given.tolist())):
+            return given
         return gathered(given, self.dynamics, Kind.STATE, "The state")
 
     def applied(self, given: Any) -> Vector:
@@ -80,13 +86,45 @@ class Wiring:
             name: on_mesh(own, self._grid, self.dynamics.symbols.find(name)) for name, own in values.items()
         }
 
-    def fix(self, lbx: Vector, ubx: Vector, state: Vector, applied: Vector | None) -> None:
-        """Write the measured state and the last control into the bounds."""
-        lbx[self.state_slots] = ubx[self.state_slots] = state / self.state_scale
+    def initial_state(self, p: Vector) -> Vector:
+        """Return the state that the Ocp's initial conditions fix, and raise if they leave any entry free."""
+        dynamics, state = self.dynamics, np.full(self.dynamics.size(Kind.STATE), np.nan)
+        parameters = dynamics.stack(Kind.PARAMETER)
+        for row in self._initial_conditions:
+            limits = ca.Function("limits", [parameters], [row.lower, row.upper])
+            lower, upper = map(float, limits(p[: parameters.numel()]))
+            if row.bounds and lower == upper:
+                state[dynamics.position(row.bounds)] = lower
+        own, names = dynamics.positions(Kind.STATE), dynamics.names(Kind.STATE)
+        if free := [names[k] for k in own if np.isnan(state[k])]:
+            raise ValueError(
+                f"An export starts from a plan, but {', '.join(free)} has no initial value. "
+                "Give the state, take a step first, or declare states with start=."
+            )
+        return state[own]
+
+    def fixed(
+        self, limits: dict[str, Vector], state: Vector | None, applied: Vector | None
+    ) -> dict[str, Vector]:
+        """Return the limits with the measured state and the last control among them."""
+        lbx, ubx = limits["lbx"].copy(), limits["ubx"].copy()
+        if state is not None:
+            lbx[self.state_slots] = ubx[self.state_slots] = state / self.state_scale
         if applied is None:
             lbx[self.applied_slots], ubx[self.applied_slots] = -np.inf, np.inf
         elif len(self.rated):
             lbx[self.applied_slots] = ubx[self.applied_slots] = (applied / self.control_scale)[self.rated]
+        return limits | {"lbx": lbx, "ubx": ubx}
+
+    def share(self, x: Vector) -> float:
+        """Return the fraction of a plan's horizon that one step takes."""
+        length = self.horizon.T
+        if self.free:
+            horizon = self.dynamics.phase.T
+            length = (
+                x[self.program.transcription.positions(horizon)] * self.dynamics.scale_of(horizon)
+            ).item()
+        return self.dt / max(length, self.dt)
 
     def control(self, x: Vector) -> Vector:
         return self.control_weights @ x[self.control_slots] * self.control_scale

@@ -106,6 +106,26 @@ class Limits:
             )
         return {"lbx": lbx, "ubx": ubx, "lbg": lower[self._source_of_row], "ubg": upper[self._source_of_row]}
 
+    def expressions(self, p: ca.SX) -> list[ca.SX]:
+        """Return lbx, ubx, lbg and ubg as functions of p."""
+        lower, upper = (
+            own.nonzeros()
+            for own in ca.horzsplit(ca.densify(self._evaluate(p[: self._evaluate.numel_in(0)])))
+        )
+        lbx, ubx = ([ca.SX(side)] * self._transcription.variables.size for side in (-np.inf, np.inf))
+        for variable, source, scale in zip(
+            self._variable, self._source_of_bound, self._scale.tolist(), strict=True
+        ):
+            lbx[variable] = ca.fmax(lbx[variable], lower[source] / scale)
+            ubx[variable] = ca.fmin(ubx[variable], upper[source] / scale)
+        rows = ([side[source] for source in self._source_of_row] for side in (lower, upper))
+        return [ca.vertcat(ca.SX(0, 1), *entries) for entries in (lbx, ubx, *rows)]
+
+    def depend_on(self, slots: Integers) -> bool:
+        """Whether any limit depends on these entries of p."""
+        p = self._evaluate.sx_in(0)
+        return ca.depends_on(self._evaluate(p), p[slots])
+
     def soft(self, horizons: Mapping[int, Horizon]) -> Vector | None:
         """Return the price of violating each row of g, or None if all are hard."""
         transcription = self._transcription

@@ -50,5 +50,6 @@ Array<T> owned(std::vector<T> values) {
 void bind_subproblem(nb::module_& module);
 void bind_iterate(nb::module_& module);
 void bind_evaluation(nb::module_& module);
+void bind_controller(nb::module_& module);
 
 }  // namespace penalty

@@ -1,5 +1,4 @@
-#include "bindings/arrays.hpp"
-#include "eval/loop.hpp"
+#include "bindings/program.hpp"
 #include "eval/monotonicity.hpp"
 #include "eval/pieces.hpp"
 
@@ -15,19 +14,6 @@ nb::tuple arrays_of(Graph graph) {
   return nb::make_tuple(owned(std::move(graph.operation)), owned(std::move(graph.a)),
                         owned(std::move(graph.b)), owned(std::move(graph.value)));
 }
-
-// target[first:last] ← base[first:last], plus what each loop adds.
-struct Program {
-  Buffer source, target, base;
-  int first, last, threads;
-  std::vector<Loop> loops;
-  size_t work = 0;
-
-  void run() {
-    std::copy(base.data() + first, base.data() + last, target.data() + first);
-    for (Loop& loop : loops) loop.run(source.data(), target.data(), threads);
-  }
-};
 
 }  // namespace
 
@@ -85,7 +71,6 @@ void bind_evaluation(nb::module_& module) {
                        copied(scatter));
              require(loop.fits(int(self.source.size()), int(self.target.size())),
                      "a table points outside its array");
-             self.work += loop.work();
              self.loops.push_back(std::move(loop));
              return length(self.loops) - 1;
            })
@@ -94,8 +79,12 @@ void bind_evaluation(nb::module_& module) {
              require(0 <= loop && loop < length(self.loops) && scratch >= 0, "no such loop");
              self.loops[loop].use(reinterpret_cast<CompiledPiece>(address), scratch);
            })
-      .def("run", &Program::run, Unlocked())
-      .def_ro("work", &Program::work);
+      .def("tables",
+           [](Program& self, int loop) {
+             require(0 <= loop && loop < length(self.loops), "no such loop");
+             return nb::make_tuple(owned(self.loops[loop].gather()), owned(self.loops[loop].scatter()));
+           })
+      .def("run", &Program::run, Unlocked());
 }
 
 }  // namespace penalty

@@ -62,8 +62,8 @@ void bind_ldl(nb::module_& module) {
             self.solve(sized(x, self.size()));
           },
           "x"_a.noconvert())
-      .def_prop_ro("flops", &Ldl::flops)
-      .def_prop_ro("fronts", &Ldl::fronts);
+      .def_prop_ro("swept", &Ldl::swept)
+      .def_prop_ro("flops", &Ldl::flops);
 }
 
 void prepared(QpSolver& self) { require(self.kkt.ldl().has_value(), "prepare() must come first"); }
@@ -130,7 +130,6 @@ void bind_subproblem(nb::module_& module) {
       .def_rw("shift", &QpSolver::shift)
       .def_prop_ro("factorisations", [](QpSolver& self) { return self.kkt.factorisations; })
       .def_prop_ro("flops", [](QpSolver& self) { return prepared(self), self.kkt.ldl()->flops(); })
-      .def_prop_ro("fronts", [](QpSolver& self) { return prepared(self), self.kkt.ldl()->fronts(); })
       .def_prop_ro("has_loose_variables", [](QpSolver& self) { return !self.layout.loose.empty(); })
       .def_prop_ro("jacobian",
                    [](QpSolver& self) {

@@ -30,6 +30,9 @@ class Loop {
     packs_ = (packs + batches - 1) / batches;
   }
 
+  const Indices& gather() const { return gather_; }
+  const Indices& scatter() const { return scatter_; }
+
   bool fits(int sources, int targets) const {
     return all_within(gather_, 0, sources) && all_within(scatter_, 0, targets);
   }

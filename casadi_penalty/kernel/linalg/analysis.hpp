@@ -2,9 +2,21 @@
 // as a chain of fronts, in whatever order its variables were written.
 #pragma once
 
+#include <functional>
+#include <numeric>
+
 #include "linalg/eigen.hpp"
 
 namespace penalty {
+
+// Proposes the order of elimination for a symmetric pattern given without its diagonal.
+using Ordering = std::function<Indices(const Pattern&)>;
+
+inline Indices natural_order(const Pattern& graph) {
+  Indices order(graph.columns());
+  std::iota(order.begin(), order.end(), 0);
+  return order;
+}
 
 // Fronts are numbered children first. A front's local indices are its pivots, then its border.
 struct AssemblyTree {
@@ -129,8 +141,8 @@ struct Elimination {
 };
 
 // Waiting for a strong partner spares delayed pivots, but may cost fill.
-inline Elimination choose_elimination(const Adjacency& graph, const Indices& hollow) {
-  const Indices proposed = minimum_degree_order(graph);
+inline Elimination choose_elimination(const Adjacency& graph, const Indices& proposed,
+                                      const Indices& hollow) {
   Elimination eager(graph, proposed, hollow, 0);
   if (std::count(hollow.begin(), hollow.end(), 0) == length(hollow)) return eager;
   Elimination choosy(graph, proposed, hollow, 0.1);
@@ -204,11 +216,10 @@ inline Indices postorder(const Indices& parent, const Indices& top, Indices& fro
 
 // Entry k of the matrix is at (row[k], column[k]), in either triangle. Repeated entries add up, and
 // those with a negative row are ignored.
-// `sample`, which may be null, holds typical values.
-inline AssemblyTree analyse(int n, const Indices& row, const Indices& column, const Indices& hollow,
-                            const double* sample) {
-  const analysis::Adjacency graph(n, row, column, sample);
-  const analysis::Elimination chosen = analysis::choose_elimination(graph, hollow);
+inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row, const Indices& column,
+                            const Indices& hollow, const Ordering& ordering) {
+  const int n = graph.columns();
+  const analysis::Elimination chosen = analysis::choose_elimination(graph, ordering(graph), hollow);
   const Indices &order = chosen.order, &partner = chosen.partner, &parent = chosen.parent,
                 &below = chosen.below;
   Indices tied(n), front_parent;

@@ -13,6 +13,8 @@ class FrontFactoriser {
  public:
   int negative = 0;  // running count of negative eigenvalues of D
 
+  void reserve(size_t stride) { work_.reserve(stride * (kPanel + 4) + kLanes); }
+
   // Eliminate as many of the first `candidates` indices as is stable, and then unstably until no more than
   // `most_delayed` are left. `index` is permuted with the rows. D⁻¹ goes to `diagonal` and `coupling`,
   // whose entry k joins k and k + 1.
@@ -20,7 +22,7 @@ class FrontFactoriser {
              double* coupling) {
     a_ = front, size_ = size, stride_ = round_up(size), index_ = index;
     diagonal_ = diagonal, coupling_ = coupling;
-    work_.reserve(static_cast<size_t>(stride_) * (kPanel + 4) + kLanes);
+    reserve(stride_);
     done_ = panel_ = 0;
     for (threshold_ = kThreshold;;) {
       const int before = done_;
@@ -280,6 +282,12 @@ class FrontFactoriser {
   const double* used_column_[kPanel + 4];
   double used_weight_[kPanel + 4];
 };
+
+// y ← x[index] from `first` on, padded like a column.
+inline void gather(const double* x, const int* index, int first, int size, double* y) {
+  if (size > 0) store(y + round_up(size) - kLanes, Pack{});
+  for (int k = first; k < size; ++k) y[k] = x[index[k]];
+}
 
 // y ← L⁻¹ y over one factored front; y is padded like a column.
 inline void forward_substitute(const double* l, int stride, int pivots, double* y) {

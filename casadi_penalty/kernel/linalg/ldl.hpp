@@ -1,22 +1,25 @@
 // Multifrontal LDLᵀ of a sparse symmetric indefinite matrix. A pivot that is unstable in its own front
 // is passed to the parent, so the inertia can be trusted whatever the diagonal holds.
+// A matrix with stages is first offered to a Riccati sweep, which is faster.
 #pragma once
 
 #include <climits>
 
-#include "linalg/analysis.hpp"
-#include "linalg/front.hpp"
+#include "linalg/sweep.hpp"
 
 namespace penalty {
 
 class Ldl {
  public:
-  // See analyse() for the arguments.
-  Ldl(int size, const Indices& row, const Indices& column, const Indices& hollow, const double* sample)
+  // See analyse() for the arguments. `sample`, which may be null, holds typical values.
+  Ldl(int size, const Indices& row, const Indices& column, const Indices& hollow, const double* sample,
+      const Ordering& ordering = minimum_degree_order)
       : size_(size), entries_(length(row)) {
     require(size >= 0 && row.size() == column.size() && length(hollow) == size, "the lengths do not agree");
     require(all_within(row, -1, size) && all_within(column, 0, size), "an index is out of range");
-    tree_ = analyse(size, row, column, hollow, sample);
+    const analysis::Adjacency graph(size, row, column, sample);
+    tree_ = analyse(graph, row, column, hollow, ordering);
+    if (sample) sweep_ = Sweep::plan(graph, row, column, hollow, sample, kSweepSpeed * tree_.flops);
     largest_pile_ = 100 + static_cast<int>(std::cbrt(kExtraWork * tree_.flops));
     fronts_.resize(tree_.size());
     diagonal_.resize(size + 1);
@@ -30,15 +33,37 @@ class Ldl {
 
   int size() const { return size_; }
   int entries() const { return entries_; }
-  int fronts() const { return tree_.size(); }
-  int delayed() const { return delayed_; }
   double flops() const { return tree_.flops; }
   bool complete() const { return complete_; }
+  bool swept() const { return swept_; }
+
+  // Take now all the memory that any factorisation can need. To keep that modest, fewer pivots may wait.
+  void reserve() {
+    size_t widest = 0, stacked = 0;
+    for (int s = 0; s < tree_.size(); ++s) {
+      const size_t size = tree_.indices[s].size(), border = size - tree_.pivots[s];
+      widest = std::max(widest, size), stacked += border * (border + 1) / 2;
+    }
+    largest_pile_ = static_cast<int>(std::min<size_t>(2 * widest, largest_pile_));
+    const size_t pile = std::max<size_t>(largest_pile_, widest);
+    const size_t stride = round_up(static_cast<int>(std::min<size_t>(widest + pile, size_)));
+    l_.reserve(stride * (size_ + stride + kLanes));
+    stack_.reserve(stacked + pile * (widest + pile + 1) + kLanes);
+    local_.reserve(stride);
+    dense_.reserve(stride);
+    map_.resize(std::max(map_.size(), stride));
+    index_.reserve(tree_.indices.entries() + pile * tree_.size());
+    waiting_.reserve(tree_.size());
+    complete_ = false;
+  }
 
   // Returns the number of negative eigenvalues; stops early, unusable, once that exceeds `most_negative`.
   int factor(const double* values, int most_negative = INT_MAX) {
-    dense_.negative = delayed_ = 0;
-    complete_ = false;
+    const std::optional<int> negative = sweep_ ? sweep_->factor(values, most_negative) : std::nullopt;
+    swept_ = negative.has_value();
+    complete_ = swept_ && *negative <= most_negative;
+    if (swept_) return *negative;
+    dense_.negative = 0;
     spare_work_ = kExtraWork * tree_.flops + 1e6;
     waiting_.clear();
     index_.clear();
@@ -62,6 +87,7 @@ class Ldl {
 
   // x ← A⁻¹ x
   void solve(double* x) {
+    if (swept_) return sweep_->solve(x);
     double* y = local_.data();
     double* z = pivot_values_.data() + 1;
     for (const Front& front : fronts_) {
@@ -99,6 +125,8 @@ class Ldl {
   // Delayed pivots can pile up into one huge dense front. Past this multiple of the planned work they are
   // taken as they are, and iterative refinement has to make up for it.
   static constexpr double kExtraWork = 4;
+  // A sweep does this many flops in the time that the fronts take for one.
+  static constexpr double kSweepSpeed = 2;
 
   int outstanding() const { return waiting_.empty() ? 0 : waiting_.back().all_delayed; }
 
@@ -106,11 +134,6 @@ class Ldl {
     if (candidates == front.size) return 0;
     if (spare_work_ < 0) return std::max(front.size - candidates - outstanding(), 0);
     return std::max(largest_pile_ - outstanding(), 0);
-  }
-
-  static void gather(const double* x, const int* index, int first, int size, double* y) {
-    store(y + round_up(size) - kLanes, Pack{});
-    for (int k = first; k < size; ++k) y[k] = x[index[k]];
   }
 
   // Sum the matrix's entries and the children's updates where L will be stored. Returns the candidates.
@@ -170,12 +193,12 @@ class Ldl {
       to += front.size - j;
     }
     waiting_.push_back({offset, end, s, delayed, delayed + outstanding()});
-    delayed_ += delayed;
   }
 
-  int size_, entries_, delayed_ = 0, largest_pile_ = 0;
+  int size_, entries_, largest_pile_ = 0;
   double spare_work_ = 0;
-  bool complete_ = false;
+  bool complete_ = false, swept_ = false;
+  std::optional<Sweep> sweep_;
   AssemblyTree tree_;
   FrontFactoriser dense_;
   std::vector<Front> fronts_;

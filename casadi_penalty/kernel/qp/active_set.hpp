@@ -13,13 +13,24 @@ class ActiveSet {
   // Start from the places in `solution`, which is replaced only on success. Give up at once if a
   // step has more than `most_swaps` to make.
   Outcome solve(Solution& solution, int most_steps, int most_swaps) {
-    trial_.variable = solution.variable;
-    trial_.row = solution.row;
+    return start(solution) ? finish(solution, most_steps, most_swaps) : Outcome::kWrongInertia;
+  }
+
+  // The two halves of solve(). The first factors the matrix, and returns whether its inertia is right.
+  // Between them, fixed variables may be given other values.
+  bool start(const Solution& guess) {
+    trial_.variable = guess.variable;
+    trial_.row = guess.row;
     make_places_valid();
+    pin(guess);
+    return system_.factor();
+  }
+
+  Outcome finish(Solution& solution, int most_steps, int most_swaps) {
     int fewest = INT_MAX, setbacks = 0;
     for (int step = 0; step < most_steps; ++step) {
       pin(solution);
-      if (!(step == 0 ? system_.factor() : system_.update())) return Outcome::kWrongInertia;
+      if (step > 0 && !system_.update()) return Outcome::kWrongInertia;
       double error = refine();
       if (!(error <= kAccurate) && system_.updated()) {
         pin(solution);
@@ -41,6 +52,7 @@ class ActiveSet {
     return Outcome::kGaveUp;
   }
 
+  void reserve() { system_.reserve(); }
   int updates() const { return system_.updates; }
   void undo(Solution& solution) { std::swap(solution, trial_); }
 

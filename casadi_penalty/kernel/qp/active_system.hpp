@@ -25,6 +25,7 @@ class ActiveSystem {
 
   bool update() {
     if (length(pinned) < kSmallest) return factor();
+    reserve();
     int changed[kMostBorders], count = 0;
     for (int k = 0; k < length(pinned); ++k) {
       if (pinned[k] == factored_[k]) continue;
@@ -39,6 +40,18 @@ class ActiveSystem {
         add_border(changed[c]);
     ++updates;
     return factor_schur_complement();
+  }
+
+  // Take the memory that updates need, which the first one would otherwise do.
+  void reserve() {
+    if (schur_) return;
+    Indices row, column;
+    for (int a = 0; a < kMostBorders; ++a) {
+      for (int b = 0; b <= a; ++b) row.push_back(a), column.push_back(b);
+      borders_[a].column.reserve(pinned.size()), borders_[a].response.reserve(kkt_.vector.size());
+    }
+    schur_.emplace(kMostBorders, row, column, Indices(kMostBorders), nullptr, natural_order);
+    schur_->reserve();
   }
 
   bool updated() const { return count_ > 0; }
@@ -95,12 +108,6 @@ class ActiveSystem {
   }
 
   bool factor_schur_complement() {
-    if (!schur_) {
-      Indices row, column;
-      for (int a = 0; a < kMostBorders; ++a)
-        for (int b = 0; b <= a; ++b) row.push_back(a), column.push_back(b);
-      schur_.emplace(kMostBorders, row, column, Indices(kMostBorders), nullptr);
-    }
     double values[kMostBorders * kMostBorders], *entry = values;
     int expected = 0;  // negative eigenvalues: one for each variable pinned and each row released
     for (int a = 0; a < kMostBorders; ++a) {

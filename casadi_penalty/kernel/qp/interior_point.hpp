@@ -36,13 +36,14 @@ class InteriorPoint {
 
   // What the latest solution gains.
   double gained = 0;
+  int most_iterations = 150;
 
  private:
   Outcome iterate(Solution& solution, double looseness) {
     resumable_ = false;
     double infeasibility = 1;  // the share of the starting residuals that is left
     double recent = 1;         // the length of the step before
-    for (int iteration = 0, restarts = 0; iteration < kMostIterations; ++iteration) {
+    for (int iteration = 0, restarts = 0; iteration < most_iterations; ++iteration) {
       if (!factor()) return resumable_ = true, Outcome::kWrongInertia;
       const double step = advance();
       infeasibility *= 1 - step;
@@ -67,7 +68,7 @@ class InteriorPoint {
     return Outcome::kGaveUp;
   }
 
-  static constexpr int kMostIterations = 150, kMostRestarts = 12;
+  static constexpr int kMostRestarts = 12;
   static constexpr double kSmallestProduct = 1e-17;
   // Iterations before the demands are eased, and what a restart multiplies the products by.
   static constexpr int kPatience = 6;

@@ -22,7 +22,8 @@ class Kkt {
   // The right-hand side, which solve() replaces by the solution: variables, then rows.
   Vector vector;
 
-  explicit Kkt(Qp& qp) : vector(qp.order()), qp_(qp), hollow_(qp.order()) {}
+  explicit Kkt(Qp& qp, Ordering ordering = minimum_degree_order)
+      : vector(qp.order()), qp_(qp), ordering_(std::move(ordering)), hollow_(qp.order()) {}
 
   // Order the matrix, unless that has been done for the same equalities.
   void prepare() {
@@ -33,14 +34,18 @@ class Kkt {
     }
     if (same) return;
     ldl_.reset();
+    for (int j = 0; j < qp_.n; ++j) variable_diagonal()[j] = qp_.lower[j] == qp_.upper[j] ? kPinned : 0;
     Indices row, column;
     for (int k = 0; k < qp_.order(); ++k) row.push_back(k), column.push_back(k);
     for (int i : qp_.layout.row) row.push_back(i < qp_.n ? i : i + qp_.m);
     column.insert(column.end(), qp_.layout.column.begin(), qp_.layout.column.end());
     for (int j = 0; j < qp_.n; ++j)
       for (int i : qp_.jacobian[j]) row.push_back(qp_.n + i), column.push_back(j);
-    ldl_.emplace(qp_.order(), row, column, hollow_, qp_.matrix.data());
+    ldl_.emplace(qp_.order(), row, column, hollow_, qp_.matrix.data(), ordering_);
   }
+
+  // After prepare() and this, nothing allocates.
+  void reserve() { ldl_->reserve(); }
 
   // The caller fills Dx and Dy, both non-negative, before each factor().
   double* variable_diagonal() { return qp_.matrix.data(); }
@@ -71,6 +76,7 @@ class Kkt {
 
  private:
   Qp& qp_;
+  Ordering ordering_;
   Indices hollow_;
   std::optional<Ldl> ldl_;
 };

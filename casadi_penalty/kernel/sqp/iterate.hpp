@@ -1,6 +1,7 @@
 // The current iterate, and the moves from it to a trial point.
 #pragma once
 
+#include "qp/solver.hpp"
 #include "sqp/posing.hpp"
 #include "sqp/residuals.hpp"
 
@@ -87,7 +88,7 @@ class Iterate {
     if (with_hessian) load_hessian();
     if (first_) {
       qp.kkt.prepare();
-      guess_places(qp, model, scaling, point, lam);
+      guess_places(qp, qp.solution, model, scaling, point, lam);
       qp.note_inequalities();
     }
     if (rescaled) scaling.spread = measure_spread(qp, model.hessian_entries > 0);

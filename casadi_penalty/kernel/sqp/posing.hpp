@@ -1,13 +1,13 @@
 // From the model at an accepted point, in the user's units, to the scaled subproblem.
 #pragma once
 
-#include "qp/solver.hpp"
+#include "qp/problem.hpp"
 #include "sqp/scaling.hpp"
 
 namespace penalty {
 
 // Everything but the Hessian. `lam` receives the point's multipliers, scaled.
-inline void pose(QpSolver& qp, const Model& model, const Scaling& scaling, const Point& point, double tol,
+inline void pose(Qp& qp, const Model& model, const Scaling& scaling, const Point& point, double tol,
                  Vector& lam) {
   double* jacobian = qp.jacobian_values();
   for (int j = 0; j < qp.n; ++j) {
@@ -34,7 +34,7 @@ inline void pose(QpSolver& qp, const Model& model, const Scaling& scaling, const
 }
 
 // See Scaling::spread.
-inline double measure_spread(const QpSolver& qp, bool exact) {
+inline double measure_spread(const Qp& qp, bool exact) {
   double slope = 0, curvature = 0;
   for (double entry : qp.gradient) slope += std::abs(entry);
   for (int k = 0; k < qp.layout.low_rank_offset && exact; ++k)
@@ -44,11 +44,11 @@ inline double measure_spread(const QpSolver& qp, bool exact) {
 }
 
 // The first active set: what the given multipliers hold or, with none given, what touches.
-inline void guess_places(QpSolver& qp, const Model& model, const Scaling& scaling, const Point& point,
-                         const Vector& lam) {
+inline void guess_places(const Qp& qp, Solution& solution, const Model& model, const Scaling& scaling,
+                         const Point& point, const Vector& lam) {
   // Scaled: a distance that touches, and a multiplier that holds however far its limit is.
   constexpr double kTouching = 1e-7, kHolding = 1e-4;
-  qp.solution.interior = false;
+  solution.interior = false;
   const bool warm = max_norm(point.lam) > 0 || max_norm(point.lam_x) > 0;
   const auto place = [&](double multiplier, double below, double above) {
     if (!warm) return below > -kTouching ? kAtLower : above < kTouching ? kAtUpper : kInside;
@@ -57,11 +57,11 @@ inline void guess_places(QpSolver& qp, const Model& model, const Scaling& scalin
     return multiplier > 0 ? kAtUpper : kAtLower;
   };
   for (int j = 0; j < qp.n; ++j)
-    qp.solution.variable[j] =
+    solution.variable[j] =
         place(point.lam_x[j] * scaling.variable[j] * scaling.cost, qp.lower[j], qp.upper[j]);
   for (int i = 0; i < qp.m; ++i) {
-    qp.solution.row[i] = place(lam[i], qp.row_lower[i] - qp.value[i], qp.row_upper[i] - qp.value[i]);
-    if (std::abs(point.lam[i]) >= model.soft[i]) qp.solution.row[i] = lam[i] > 0 ? kAbove : kBelow;
+    solution.row[i] = place(lam[i], qp.row_lower[i] - qp.value[i], qp.row_upper[i] - qp.value[i]);
+    if (std::abs(point.lam[i]) >= model.soft[i]) solution.row[i] = lam[i] > 0 ? kAbove : kBelow;
   }
 }
 
