@@ -12,14 +12,15 @@ def with_mapped_jacobians(function: ca.Function) -> ca.Function:
     if function.class_name() != "MXFunction":
         return function
     replacements = {
-        hash(inner): new for inner in function.find_functions(0) if (new := _replacement(inner)) is not inner
+        hash(inner): own for inner in function.find_functions(0) if (own := _replacement(inner)) is not inner
     }
     if not replacements:
         return function
     inputs = function.mx_in()
     outputs = function.call(inputs, True)
     inlined = ca.Function("inlined", inputs, outputs)
-    old, new = [], []
+    old: list[ca.MX] = []
+    new: list[ca.MX] = []
     for k in range(inlined.n_instructions()):
         if inlined.instruction_id(k) != ca.OP_CALL:
             continue

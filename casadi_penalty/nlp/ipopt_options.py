@@ -94,7 +94,8 @@ def translate(given: Mapping[str, Any], *, strict: bool = True) -> tuple[dict[st
     if any(flat.pop("discrete", ())):
         raise RuntimeError("This solver takes continuous variables only, but the option 'discrete' is set.")
     flat |= _read_file(flat.pop("ipopt.option_file_name", ""))
-    ours, ipopts, ignored = {}, {}, []
+    ours: dict[str, Any] = {}
+    ipopts, ignored = {}, []
     for name, value in flat.items():
         family, _, short = name.partition(".")
         if name in _ALREADY_SO:
