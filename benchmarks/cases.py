@@ -31,8 +31,14 @@ class Case(NamedTuple):
     path: Path
     # For an Ocp: transcribe by multiple shooting on this many intervals, whatever the file asks for.
     steps: int | None = None
+    # If not None, the seed of a random unit for each variable and row.
+    units: int | None = None
 
     def build(self) -> Instance:
+        instance = self._as_written()
+        return instance if self.units is None else _in_other_units(instance, self.units)
+
+    def _as_written(self) -> Instance:
         if self.path.suffix.lower() == ".nl":
             model = casadi_penalty.read_nl(self.path)
             return _instance(model.nlp, model.arguments)
@@ -57,6 +63,22 @@ def in_models() -> list[Case]:
 def in_folder(folder: Path) -> list[Case]:
     paths = sorted(path for path in folder.resolve().iterdir() if path.suffix.lower() == ".nl")
     return [Case(f"{folder.resolve().name}/*.nl", path.stem, path) for path in paths]
+
+
+def with_other_units(cases: list[Case]) -> list[Case]:
+    return [case._replace(group=f"{case.group}, random units", units=k) for k, case in enumerate(cases)]
+
+
+def _in_other_units(instance: Instance, seed: int) -> Instance:
+    """Multiply each variable and row by a factor between 0.01 and 100."""
+    x, p, f, g = (instance.nlp[key] for key in "xpfg")
+    random = np.random.default_rng(seed)
+    of_x, of_g = (10 ** random.uniform(-2, 2, own.numel()) for own in (x, g))
+    y = type(x).sym("y", x.numel())
+    f, g = ca.Function("nlp", [x, p], [f, g]).call([y / of_x, p], True)
+    factors = {"x0": of_x, "lbx": of_x, "ubx": of_x, "lbg": of_g, "ubg": of_g, "p": 1}
+    arguments = {name: value * factors[name] for name, value in instance.arguments.items()}
+    return Instance({"x": y, "p": p, "f": f, "g": g * ca.DM(of_g)}, arguments)
 
 
 @cache

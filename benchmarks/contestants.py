@@ -11,7 +11,16 @@ from stages import by_stage
 import casadi_penalty
 
 DEFAULT = ["penalty", "ipopt", "fatrop", "uno", "sqpmethod"]
-ALL = [*DEFAULT, "penalty-bfgs", "ipopt-bfgs", "penalty-c", "ipopt-c", "fatrop-c", "sqpmethod-c"]
+ALL = [
+    *DEFAULT,
+    "penalty-bfgs",
+    "penalty-classic",
+    "ipopt-bfgs",
+    "penalty-c",
+    "ipopt-c",
+    "fatrop-c",
+    "sqpmethod-c",
+]
 
 _ITERATIONS = 1000
 # Without stages FATROP treats a problem as dense, which is fair to it only up to about this size.
@@ -34,10 +43,12 @@ def prepare(name: str, instance: Instance) -> Instance | None:
 
 
 def build(name: str, instance: Instance) -> ca.Function:
-    """`name` ends in -c for compiled functions, and in -bfgs for a quasi-Newton Hessian."""
+    """`name` ends in -c for compiled functions, -bfgs for BFGS, or -classic for that rule."""
     plugin, _, variant = name.partition("-")
     if plugin == "penalty":
-        own = {"": {}, "c": {"codegen": "on"}, "bfgs": {"hessian": "bfgs"}}[variant]
+        own = {"": {}, "c": {"codegen": "on"}, "bfgs": {"hessian": "bfgs"}, "classic": {"rule": "classic"}}[
+            variant
+        ]
         return casadi_penalty.nlpsol(
             "solver", plugin, instance.nlp, own | {"max_iter": _ITERATIONS, "print_level": 0}
         )

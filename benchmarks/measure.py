@@ -11,7 +11,7 @@ import tempfile
 import time
 from contextlib import suppress
 from multiprocessing.connection import Connection
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import casadi as ca
 import contestants
@@ -37,6 +37,10 @@ class Run(NamedTuple):
     seconds: float = math.nan
     # The process's peak.
     megabytes: float = math.nan
+    # Of this solver alone: its count, and the shares of a solve's time.
+    factorisations: float = math.nan
+    in_subproblem: float = math.nan
+    in_model: float = math.nan
 
 
 def measure(case: Case, solver: str, time_limit: float) -> Run:
@@ -97,9 +101,20 @@ def _work(case: Case, name: str, folder: str, sender: Connection) -> None:
             began = time.perf_counter()
             solver(**arguments)
             times.append(time.perf_counter() - began)
-        sender.send(run._replace(seconds=min(times)))
+        sender.send(run._replace(seconds=min(times), **_effort(solver.stats())))
     except Exception as error:
         sender.send(run._replace(outcome=f"error: {(str(error) or repr(error)).splitlines()[-1][:100]}"))
+
+
+def _effort(stats: dict[str, Any]) -> dict[str, float]:
+    if "t_wall_subproblem" not in stats:
+        return {}
+    model = sum(stats[f"t_wall_nlp_{part}"] for part in ("fg", "jac_fg", "hess_l"))
+    return {
+        "factorisations": stats["n_call_factorisation"],
+        "in_subproblem": stats["t_wall_subproblem"] / stats["t_wall_total"],
+        "in_model": model / stats["t_wall_total"],
+    }
 
 
 def _load_libraries(name: str) -> None:

@@ -22,6 +22,7 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 import casadi as ca
 import cases
 import contestants
+import evaluation
 import factorisation
 import many_solves
 import mpc_steps
@@ -31,7 +32,7 @@ from tqdm import tqdm
 
 import casadi_penalty
 
-SECTIONS = ["problems", "growth", "factorisation", "batch", "mpc"]
+SECTIONS = ["problems", "growth", "evaluation", "factorisation", "batch", "mpc"]
 # Uno and sqpmethod need minutes on long horizons.
 _LONG_HORIZON = ("penalty", "ipopt", "fatrop")
 
@@ -42,6 +43,7 @@ def parse() -> argparse.Namespace:
     )
     add = parser.add_argument
     add("--nl", type=Path, nargs="+", default=[], metavar="FOLDER", help="also solve the .nl files in these")
+    add("--units", action="store_true", help="solve each problem again with random units")
     add("--only", nargs="+", metavar="PROBLEM", help="solve only the problems with these names")
     add("--sections", nargs="+", choices=SECTIONS, default=SECTIONS, help="default: all")
     add(
@@ -70,6 +72,8 @@ def parse() -> argparse.Namespace:
         for name in set(options.only) - {case.name for case in options.cases}:
             parser.error(f"there is no problem named {name}")
         options.cases = [case for case in options.cases if case.name in options.only]
+    if options.units:
+        options.cases += cases.with_other_units(options.cases)
     for name in itertools.filterfalse(contestants.available, options.solvers):
         print(f"Leaving out {name}, which CasADi {ca.__version__} does not have here.", file=sys.stderr)
     options.solvers = list(filter(contestants.available, dict.fromkeys(options.solvers)))
@@ -99,12 +103,15 @@ def report(options: argparse.Namespace) -> Iterator[str]:
         runs = race(options.cases, options.solvers, options.time_limit, options.output / "problems.csv")
         tables.draw_profile(runs, options.output / "profile.png")
         yield from ("## Problems", tables.details(runs), tables.losses(runs), tables.summary(runs))
+        yield tables.effort(runs)
     if "growth" in options.sections:
         path = cases.MODELS / "cart_pole.py"
         problems = [cases.Case("Growth", f"cart_pole, {steps} steps", path, steps) for steps in options.steps]
         solvers = [name for name in options.solvers if name.startswith(_LONG_HORIZON)]
         runs = race(problems, solvers, 6 * options.time_limit, options.output / "growth.csv")
         yield from ("## Growth with the horizon", tables.growth(runs))
+    if "evaluation" in options.sections:
+        yield from ("## Evaluation", evaluation.by_codegen(), evaluation.conversions())
     if "factorisation" in options.sections:
         yield from ("## Factorisation", factorisation.table())
     if "batch" in options.sections:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from statistics import geometric_mean
+from statistics import fmean, geometric_mean
 
 import numpy as np
 from matplotlib.figure import Figure
 from measure import FALSE_SUCCESS, NOT_APPLICABLE, SOLVED, Run
 
 _TIMES = {"seconds": "Solve", "first_seconds": "First answer"}
+_COUNTS = {"iterations": "Iterations", "factorisations": "Factorisations"}
+_SHARES = {"in_subproblem": "Subproblem", "in_model": "Evaluation"}
 
 
 def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
@@ -25,6 +27,8 @@ def summary(runs: Sequence[Run]) -> str:
     rows, reference = [], runs[0].solver
     for group in dict.fromkeys(run.group for run in runs):
         solvers = _by_solver(run for run in runs if run.group == group)
+        if len(rivals := [own for solver, own in solvers.items() if not solver.startswith("penalty")]) > 1:
+            solvers["the best of the others"] = [_best(row) for row in zip(*rivals, strict=True)]
         for solver, own in solvers.items():
             outcomes = [run.outcome for run in own if run.outcome != NOT_APPLICABLE]
             pairs = [(a, b) for a, b in zip(own, solvers[reference], strict=True) if _solved(a, b)]
@@ -34,6 +38,24 @@ def summary(runs: Sequence[Run]) -> str:
             rows.append([group, solver, solved, outcomes.count(FALSE_SUCCESS), *means])
     times = [f"{title} ÷ {reference}" for title in _TIMES.values()]
     return table(["Problems", "Solver", "Solved", "False successes", *times], rows)
+
+
+def _best(runs: Sequence[Run]) -> Run:
+    if not (solved := list(filter(_solved, runs))):
+        return runs[0]._replace(outcome="failed")
+    return solved[0]._replace(**{time: min(getattr(run, time) for run in solved) for time in _TIMES})
+
+
+def effort(runs: Sequence[Run]) -> str:
+    """Where this solver's time goes: geometric means of its counts, and mean shares."""
+    rows = []
+    for group, solver in dict.fromkeys((run.group, run.solver) for run in runs):
+        own = [r for r in runs if (r.group, r.solver) == (group, solver) and _solved(r) and r.in_model >= 0]
+        if own:
+            counts = (geometric_mean(max(getattr(r, key), 1) for r in own) for key in _COUNTS)
+            shares = (fmean(getattr(r, key) for r in own) for key in _SHARES)
+            rows.append([group, solver, *map("{:.1f}".format, counts), *map("{:.0%}".format, shares)])
+    return table(["Problems", "Solver", *_COUNTS.values(), *_SHARES.values()], rows) if rows else ""
 
 
 def details(runs: Sequence[Run]) -> str:
