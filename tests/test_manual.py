@@ -15,6 +15,8 @@ from pathlib import Path
 
 import pytest
 
+import casadi_penalty
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
@@ -67,3 +69,10 @@ def test_an_example_runs_and_writes_what_it_says(example, tmp_path):
     assert run(tmp_path, str(example))
     promised = re.findall(r"Writes (\w+\.png)", example.read_text(encoding="utf-8"))
     assert [path.name for path in tmp_path.iterdir()] == promised
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(
+        r"^::: casadi_penalty\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE
+    )
+    assert sorted(listed) == sorted(casadi_penalty.__all__)

@@ -1,0 +1,51 @@
+site_name: casadi_penalty
+site_description: A fast exact-penalty SQP solver for CasADi models
+strict: true
+theme:
+  name: readthedocs
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions: [tables, fenced_code]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            show_if_no_docstring: true
+            inherited_members: true
+            merge_init_into_class: true
+            members_order: source
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Using it:
+      - getting-started.md
+      - coming-from-ipopt.md
+      - opti.md
+      - kinks.md
+      - sensitivities.md
+      - many-solves.md
+      - plots.md
+      - command-line.md
+      - nl-files.md
+  - Control:
+      - optimal-control.md
+      - mpc.md
+      - deployment.md
+  - Reference:
+      - options.md
+      - statuses.md
+      - api.md
+  - Inside:
+      - method.md
+      - code-generation.md
+      - performance.md
+      - architecture.md
