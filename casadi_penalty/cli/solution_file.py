@@ -19,7 +19,7 @@ from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nl.reader import NlModel
 from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.nlp.reuse import LastSolver
-from casadi_penalty.opti.interface import solve
+from casadi_penalty.opti.interface import explanation, solve
 from casadi_penalty.sqp.options import Options
 
 # Raised when a field changes its meaning or goes; new fields leave it alone.
@@ -83,7 +83,7 @@ def _solve_opti(opti: ca.Opti, names: Mapping[str, Any], options: Mapping[str, A
         message = solution.stats()["message"]
     except SolveError as error:
         solution = error.solution
-        message = solution._message()
+        message = explanation(solution)
 
     def values() -> dict[str, Any]:
         symbols = set(map(hash, ca.symvar(opti.x)))

@@ -56,14 +56,6 @@ def load(source: str, flags: Sequence[str] = (), libraries: Sequence[str] = ()) 
         raise CacheError(_no_room(error)) from error  # mounted noexec, most likely
 
 
-def cached(source: str, flags: Sequence[str] = (), libraries: Sequence[str] = ()) -> ctypes.CDLL | None:
-    """Return what `load` would if that needs no compilation. Starts no process and creates no file."""
-    try:
-        return _load_entry(_key(_find_compiler(), source, flags, libraries))
-    except CompileError:
-        return None
-
-
 def _load_entry(key: str) -> ctypes.CDLL | None:
     if (entry := cache.find(key)) is not None:
         with suppress(OSError):  # trimmed by another process since it was found

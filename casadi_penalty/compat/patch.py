@@ -14,7 +14,6 @@ from typing import Any
 
 import casadi as ca
 
-from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.nlp.ipopt_options import IPOPT_SUCCESS, merged, translate, warn_of
 from casadi_penalty.nlp.nlpsol import nlpsol
 from casadi_penalty.opti import interface as front
@@ -112,60 +111,47 @@ def _solver(original: Any, opti: ca.Opti, solver: str, outer: Any = None, inner:
 
 
 def _solve(original: Any, opti: ca.Opti, accept_limit: bool = False) -> Any:
-    opti._patched_result = None
-    if (options := _options(opti)) is None:
-        return original(opti)
-    try:
-        solution = front._solve(opti, options, accept_limit)
-    except SolveError as error:
-        opti._patched_result = error.solution._result
-        raise
-    opti._patched_result = solution._result
-    return solution
-
-
-def _reporter(opti: ca.Opti, reporter: Any) -> Any:
-    """Tell `reporter` of this solver's latest or running solve. Return None if there is neither."""
-    reporter._result = getattr(opti, "_patched_result", None)
-    reporter._iteration = getattr(opti, "_iteration", None)
-    return None if reporter._result is None and reporter._iteration is None else reporter
+    front.carry_result(None, opti)
+    options = _options(opti)
+    return original(opti) if options is None else front.solve_with(opti, options, accept_limit)
 
 
 def _debug(original: Any, opti: ca.Opti) -> Any:
-    debug = _reporter(opti, front._Debug(plain := original(opti)))
+    debug = front.reporter(opti, plain := original(opti))
     return plain if debug is None else debug
 
 
 def _stats(original: Any, opti: ca.Opti) -> Any:
-    reporter = _reporter(opti, front._Reports())
+    reporter = front.reporter(opti)
     return original(opti) if reporter is None else reporter.stats()
 
 
 def _return_status(original: Any, opti: ca.Opti) -> Any:
-    reporter = _reporter(opti, front._Reports())
+    reporter = front.reporter(opti)
     return original(opti) if reporter is None else reporter.stats()["return_status"]
 
 
 def _set_linear_scale(original: Any, opti: ca.Opti, *arguments: Any) -> None:
     original(opti, *arguments)
-    front._live(opti).mark_problem_dirty()
+    front.live_view(opti).mark_problem_dirty()
 
 
 def _callback_class(original: Any, opti: ca.Opti, *callback: Any) -> None:
     original(opti, *callback)
-    opti._cb = callback[0] if callback else None
+    front.note_callback(opti, *callback)
 
 
 def _copy(original: Any, opti: ca.Opti) -> Any:
     copy = original(opti)
-    copy._patched_options, copy._patched_result = _options(opti), getattr(opti, "_patched_result", None)
+    copy._patched_options = _options(opti)
+    front.carry_result(opti, copy)
     return copy
 
 
 def _to_function(original: Any, opti: ca.Opti, *arguments: Any) -> Any:
     if (options := _options(opti)) is None:
         return original(opti, *arguments)
-    ours = front._copy(opti, None)
+    ours = front.copy_of(opti, None)
     ours.solver("penalty", options)
     return ours.to_function(*arguments)
 

@@ -28,23 +28,23 @@ class _Reports:
     """The methods that CasADi answers by asking its own solver."""
 
     # None when CasADi's solver ran last.
-    _result: Result | None = None
+    _penalty_result: Result | None = None
     # Not None while the callback runs.
-    _iteration: int | None = None
+    _penalty_iteration: int | None = None
 
     def stats(self) -> dict[str, Any]:
         """Return the statistics of the latest solve. During one there is only the count of iterations."""
-        if self._iteration is not None:
-            return {"success": False, "return_status": "unknown", "iter_count": self._iteration}
-        return self._result.stats() if self._result else ca.Opti.stats(self)
+        if self._penalty_iteration is not None:
+            return {"success": False, "return_status": "unknown", "iter_count": self._penalty_iteration}
+        return self._penalty_result.stats() if self._penalty_result else ca.Opti.stats(self)
 
     def return_status(self) -> str:
         """Return why the latest solve stopped."""
-        return self._result.status.value if self._result else ca.Opti.return_status(self)
+        return self._penalty_result.status.value if self._penalty_result else ca.Opti.return_status(self)
 
     def show_infeasibilities(self, tol: float = 0.0) -> None:
         """Print the constraints that the latest values violate by more than `tol`, worst first."""
-        lines = names.violations(_live(self), tol)
+        lines = names.violations(live_view(self), tol)
         print(listing("Violated constraints", lines).lstrip() or "No constraint is violated.")
 
 
@@ -71,16 +71,16 @@ class Opti(_Reports, ca.Opti):
     def solve(self) -> ca.OptiSol:
         """Solve, and raise `SolveError` on failure."""
         if self._options is None:
-            self._result = None
+            self._penalty_result = None
             return super().solve()
-        return _solve(self, self._options, accept_limit=False)
+        return solve_with(self, self._options, accept_limit=False)
 
     def solve_limited(self) -> ca.OptiSol:
         """As `solve`, but reaching `max_iter` or `max_wall_time` is no failure."""
         if self._options is None:
-            self._result = None
+            self._penalty_result = None
             return super().solve_limited()
-        return _solve(self, self._options, accept_limit=True)
+        return solve_with(self, self._options, accept_limit=True)
 
     def to_function(self, name: str, *signature: Any, status: bool = False) -> ca.Function:
         """As CasADi's. With `status` there is one more output, which is 0 if the solve succeeded."""
@@ -89,28 +89,27 @@ class Opti(_Reports, ca.Opti):
                 raise RuntimeError("Only the solver 'penalty' can return its status from to_function.")
             return super().to_function(name, *signature)
         model = _build(self).model
-        return to_function(_live(self), model, Options.parse(self._options), name, signature, status)
+        return to_function(live_view(self), model, Options.parse(self._options), name, signature, status)
 
     def set_linear_scale(self, *arguments: Any) -> None:
         """Solve for (x − offset) / scale in place of x."""
         super().set_linear_scale(*arguments)
         # CasADi would go on with the old scale until something else changed.
-        _live(self).mark_problem_dirty()
+        live_view(self).mark_problem_dirty()
 
     def callback_class(self, *callback: Any) -> None:
         super().callback_class(*callback)
-        # Where CasADi's own callback() leaves it, but cleared when it is removed.
-        self._cb = callback[0] if callback else None
+        note_callback(self, *callback)
 
     def copy(self) -> Opti:
         """Return an independent copy."""
-        return _copy(self, self._result)
+        return copy_of(self, self._penalty_result)
 
     @property
     def debug(self) -> ca.OptiAdvanced:
         """A copy that answers `value`, `stats` and `show_infeasibilities`, after a failure too."""
         debug = _Debug(self._debug())
-        debug._result, debug._iteration = self._result, self._iteration
+        debug._penalty_result, debug._penalty_iteration = self._penalty_result, self._penalty_iteration
         return debug
 
     advanced = debug
@@ -121,7 +120,7 @@ class OptiSolution(ca.OptiSol):
 
     def __init__(self, opti: ca.Opti, result: Result) -> None:
         # CasADi's own class cannot be made from Python, so every one of its methods is replaced.
-        self._snapshot, self._result = _copy(opti, result), result
+        self._snapshot, self._penalty_result = copy_of(opti, result), result
 
     @property
     def opti(self) -> Opti:
@@ -137,16 +136,12 @@ class OptiSolution(ca.OptiSol):
         return self._snapshot.value_parameters()
 
     def stats(self) -> dict[str, Any]:
-        return self._result.stats()
-
-    def _message(self) -> str:
-        worst = names.violations(_live(self._snapshot), _NEGLIGIBLE, _VIOLATIONS_SHOWN)
-        return explain(self._result, worst)
+        return self._penalty_result.stats()
 
     def __repr__(self) -> str:
         opti = self._snapshot
         size = f"nx = {opti.nx}, ng = {opti.ng}"
-        return f"<OptiSolution: {outcome(self._result)}, cost {opti.value(opti.f):.6g}, {size}>"
+        return f"<OptiSolution: {outcome(self._penalty_result)}, cost {opti.value(opti.f):.6g}, {size}>"
 
     __str__ = __repr__
 
@@ -159,7 +154,36 @@ def solve(opti: ca.Opti, **options: Any) -> ca.OptiSol:
         # So that stats() and show_infeasibilities() answer. Its solve() stays CasADi's.
         opti.__class__, opti._options = Opti, None
     own = opti._options if isinstance(opti, Opti) else None
-    return _solve(opti, {**(own or {}), **own_options(options)}, accept_limit=False)
+    return solve_with(opti, {**(own or {}), **own_options(options)}, accept_limit=False)
+
+
+def explanation(solution: OptiSolution) -> str:
+    """Say why a solve failed, and which constraints it left violated."""
+    worst = names.violations(live_view(solution.opti), _NEGLIGIBLE, _VIOLATIONS_SHOWN)
+    return explain(solution._penalty_result, worst)
+
+
+def note_callback(opti: ca.Opti, callback: Any = None) -> None:
+    """Keep it where CasADi's own callback() does, but clear it when it is removed."""
+    opti._cb = callback
+
+
+def carry_result(source: ca.Opti | None, target: ca.Opti) -> None:
+    """Give `target` this solver's latest result on `source`, or none."""
+    target._penalty_result = getattr(source, "_penalty_result", None)
+
+
+def reporter(opti: ca.Opti, debug: ca.OptiAdvanced | None = None) -> Any:
+    """Return what answers for this solver's latest or running solve of any Opti, or else None.
+
+    Given the Opti's `debug`, it has that one's methods too.
+    """
+    result, iteration = getattr(opti, "_penalty_result", None), getattr(opti, "_penalty_iteration", None)
+    if result is None and iteration is None:
+        return None
+    own = _Reports() if debug is None else _Debug(debug)
+    own._penalty_result, own._penalty_iteration = result, iteration
+    return own
 
 
 class _Built:
@@ -170,7 +194,7 @@ class _Built:
         self.without_bounds: OptiModel | None = None
 
 
-def _live(opti: ca.Opti) -> ca.OptiAdvanced:
+def live_view(opti: ca.Opti) -> ca.OptiAdvanced:
     """Return CasADi's advanced view of this very Opti, where `opti.advanced` is a copy."""
     live = ca.OptiAdvanced(opti)
     # Making the view detaches the callback, which a later solve by CasADi would miss.
@@ -180,7 +204,7 @@ def _live(opti: ca.Opti) -> ca.OptiAdvanced:
 
 
 def _build(opti: ca.Opti) -> _Built:
-    live, built = _live(opti), getattr(opti, "_penalty_built", None)
+    live, built = live_view(opti), getattr(opti, "_penalty_built", None)
     if live.problem_dirty():
         live.bake()
         built = opti._penalty_built = None
@@ -189,8 +213,8 @@ def _build(opti: ca.Opti) -> _Built:
     return built
 
 
-def _solve(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> OptiSolution:
-    options, built, live = Options.parse(given), _build(opti), _live(opti)
+def solve_with(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> OptiSolution:
+    options, built, live = Options.parse(given), _build(opti), live_view(opti)
     x, p, duals = current_values(live)
     if not p.is_regular():
         require_values(live)
@@ -213,29 +237,32 @@ def _solve(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> OptiS
 
     def observe(point: Point) -> None:
         store(point)
-        opti._iteration = next(iterations)
+        opti._penalty_iteration = next(iterations)
         try:
-            callback.call(opti._iteration)
+            callback.call(opti._penalty_iteration)
         finally:
-            opti._iteration = None
+            opti._penalty_iteration = None
 
     result = built.solver.solve(
         model.problem, options, observe if callback else None, p=from_dm(p), **arguments
     )
     store(final_point(result))
-    if isinstance(opti, Opti):
-        opti._result = result
+    opti._penalty_result = result
     solution = OptiSolution(opti, result)
     if not (result.success or (accept_limit and result.status in LIMITED)):
         raise SolveError(
-            f"Solver failed: return_status is '{result.status.value}'. {solution._message()}\n"
+            f"Solver failed: return_status is '{result.status.value}'. {explanation(solution)}\n"
             "opti.debug.value gives the latest values.",
             solution,
         )
     return solution
 
 
-def _copy(opti: ca.Opti, result: Result | None) -> Opti:
+def copy_of(opti: ca.Opti, result: Result | None) -> Opti:
     copy = Opti(ca.Opti.copy(opti))
-    copy._result, copy._options, copy._cb = result, getattr(opti, "_options", {}), getattr(opti, "_cb", None)
+    copy._penalty_result, copy._options, copy._cb = (
+        result,
+        getattr(opti, "_options", {}),
+        getattr(opti, "_cb", None),
+    )
     return copy

@@ -14,11 +14,16 @@ import pytest
 
 import casadi_penalty
 from casadi_penalty.codegen import cache, compiler
-from casadi_penalty.codegen.compiler import CacheError, CompileError, cached, load
+from casadi_penalty.codegen.compiler import CacheError, CompileError, load
 
 
 def source(value=42):
     return f"int answer(void) {{ return {value}; }}"
+
+
+def cached(text, flags=(), libraries=()):
+    """What `load` would find without compiling."""
+    return compiler._load_entry(compiler._key(compiler._find_compiler(), text, flags, libraries))
 
 
 def load_elsewhere(value=42):
@@ -102,7 +107,6 @@ def test_compiler_without_march_native(wrap_compiler):
 @pytest.mark.parametrize(("variable", "named"), [("CC", "no-such-cc"), ("PATH", "cc, gcc, clang")])
 def test_missing_compiler_is_named(variable, named, monkeypatch):
     monkeypatch.setenv(variable, "no-such-cc")
-    assert cached(source()) is None
     with pytest.raises(CompileError, match=named):
         load(source())
 

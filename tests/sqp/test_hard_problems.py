@@ -176,7 +176,10 @@ def test_a_nan_with_no_way_on_is_traced(problem, arguments, words):
 
 @pytest.mark.parametrize("cost", [1, 1e-12])
 def test_a_kink_is_no_success(cost):
-    run = solve(nlp(cost * (ca.fabs(a - 0.3) + 2 * ca.fabs(b - a**2))), x0=[2, 1, 0])
+    def size(v):
+        return ca.if_else(v < 0, -v, v)  # fabs would be lifted
+
+    run = solve(nlp(cost * (size(a - 0.3) + 2 * size(b - a**2))), x0=[2, 1, 0])
     assert run.status == "Search_Direction_Becomes_Too_Small" and "kink" in run.message
 
 

@@ -1,0 +1,116 @@
+"""What 0.1.0 released still holds. The files in released/ were written by that version: never remake them."""
+
+import ast
+import inspect
+import json
+import math
+import re
+from functools import reduce
+from pathlib import Path
+
+import casadi as ca
+import numpy as np
+import pytest
+
+import casadi_penalty
+from casadi_penalty.cli.command import main
+
+RELEASED = Path(__file__).parent / "released"
+SIGNATURES = (RELEASED / "signatures-0.1.0.txt").read_text("utf-8").splitlines()
+OPTIONS = {
+    "max_iter": 1000, "max_wall_time": math.inf, "tol": 1e-8, "print_level": 1, "rule": "adaptive",
+    "hessian": "auto", "codegen": "auto", "alpha1": 1.0, "alpha2": 0.1, "alpha3": 0.1, "alpha4": 0.5,
+    "beta": 0.5, "sigma": 1e-4, "expand": False, "error_on_fail": False, "print_time": False,
+    "iteration_callback": None, "equality": None,
+}  # fmt: skip
+FLAGS = """plot output method grid degree integrator substeps constant-controls mesh-tol max-intervals
+    max-refinements max-iter max-wall-time tol print-level rule hessian codegen alpha1 alpha2 alpha3 alpha4
+    beta sigma expand print-time"""
+STATS = """success return_status unified_return_status message iter_count inf_pr inf_du iterations
+    n_call_nlp_fg n_call_nlp_jac_fg n_call_nlp_hess_l n_call_subproblem n_call_factorisation n_call_total
+    t_wall_nlp_fg t_wall_nlp_jac_fg t_wall_nlp_hess_l t_wall_subproblem t_wall_total"""
+COLUMNS = "obj inf_pr inf_du alpha_pr r lam_minus_p factorisations"
+
+
+def parameters_in(text):
+    """Yield each parameter's name, kind and default, as `inspect` has them."""
+    given, kinds = ast.parse(f"def f({text}: pass").body[0].args, inspect.Parameter
+    defaults = [None] * (len(given.args) - len(given.defaults)) + given.defaults
+    for kind, arguments, values in (
+        (kinds.POSITIONAL_OR_KEYWORD, given.args, defaults),
+        (kinds.KEYWORD_ONLY, given.kwonlyargs, given.kw_defaults),
+        (kinds.VAR_POSITIONAL, filter(None, [given.vararg]), [None]),
+        (kinds.VAR_KEYWORD, filter(None, [given.kwarg]), [None]),
+    ):
+        for argument, value in zip(arguments, values, strict=False):
+            default = (
+                kinds.empty if value is None else ast.literal_eval(ast.unparse(value).replace("inf", "1e999"))
+            )
+            yield argument.arg, kind, default
+
+
+@pytest.mark.parametrize("line", SIGNATURES, ids=lambda line: line.partition("(")[0])
+def test_every_call_still_binds(line):
+    path, _, text = line.partition("(")
+    assert path.partition(".")[0] in casadi_penalty.__all__
+    found = reduce(getattr, path.split("."), casadi_penalty)
+    if not text:
+        return
+    now = [own for own in inspect.signature(found).parameters.values() if own.name != "self"]
+    for position, (name, kind, default) in enumerate(then := list(parameters_in(text))):
+        (own,) = (own for own in now if own.name == name)
+        if kind is own.POSITIONAL_OR_KEYWORD:
+            assert (now.index(own), own.kind) == (position, kind)
+        # A grid of None stands for the released number; the next test holds that.
+        assert default is own.empty or own.default == default or (name, own.default) == ("grid", None)
+    added = [own for own in now if own.name not in {name for name, _, _ in then}]
+    assert all(own.default is not own.empty or own.kind is own.VAR_KEYWORD for own in added)
+
+
+def test_the_default_grids():
+    ocp = casadi_penalty.Ocp(T=2)
+    place, push = ocp.state("place", start=1), ocp.control("push")
+    ocp.set_der(place, push)
+    ocp.add_objective(ocp.integral(push**2 + place**2))
+    assert len(ocp.solve(print_level=0).t) == 51
+    assert ocp.to_nlp()[0]["x"].numel() == 101
+    assert casadi_penalty.Mpc(ocp).dt == pytest.approx(2 / 20)
+
+
+def test_options_and_stats():
+    from casadi_penalty.sqp.options import Options
+
+    assert Options.parse(OPTIONS) == Options()
+    x = ca.SX.sym("x")
+    solver = casadi_penalty.nlpsol("solver", "penalty", {"x": x, "f": (x - 1) ** 2}, OPTIONS)
+    solver()
+    assert solver.stats().keys() >= set(STATS.split())
+    assert solver.stats()["iterations"].keys() >= set(COLUMNS.split())
+
+
+def test_the_commands_flags(capsys):
+    with pytest.raises(SystemExit):
+        main(["solve", "--help"])
+    assert set(re.findall(r"--([\w-]+)", capsys.readouterr().out)) >= set(FLAGS.split())
+
+
+def assert_holds(new, old, where):
+    if isinstance(old, dict):
+        for key in old:
+            assert_holds(new[key], old[key], f"{where}.{key}")
+    elif np.asarray(old).dtype.kind == "f":
+        assert np.asarray(new) == pytest.approx(np.asarray(old), abs=1e-6), where
+    elif where.rpartition(".")[2] in ("iter_count", "message"):
+        assert type(new) is type(old), where
+    else:
+        assert new == old, where
+
+
+@pytest.mark.parametrize(
+    ("model", "kind"), [("circle.py", "nlp"), ("disc.py", "opti"), ("glide.py", "ocp"), ("sample.nl", "nl")]
+)
+def test_a_solution_file_keeps_the_fields_of_format_1(model, kind, tmp_path):
+    old = json.loads((RELEASED / model).with_suffix(".json").read_text("utf-8"))
+    assert (old["format_version"], old["kind"], old["success"]) == (1, kind, True)
+    assert main(["solve", str(RELEASED / model), "--output", str(tmp_path / "new.json")]) == 0
+    assert_holds(json.loads((tmp_path / "new.json").read_text("utf-8")), old, model)
