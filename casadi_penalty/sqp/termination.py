@@ -81,7 +81,7 @@ class Monitor:
         return Status.USER_STOP if cut else status
 
     def _verdict(self, moved: float) -> Status | None:
-        if self._near(_ROUNDING_CAP * self._tol) and self._work.iterate.converged(moved > _TRAVELLING):
+        if self._near(_ROUNDING_CAP * self._tol) and self._work.iterate.converged(self._tol, moved > _TRAVELLING):
             return Status.SOLVED
         if self._work.point.f < self._f_limit or self._work.iterate.x_size > self._x_limit:
             return Status.DIVERGING

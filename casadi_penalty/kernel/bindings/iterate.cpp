@@ -1,6 +1,7 @@
 #include <nanobind/stl/pair.h>
 
 #include "bindings/arrays.hpp"
+#include "simulation/substitution.hpp"
 #include "sqp/merit.hpp"
 #include "sqp/quasi_newton.hpp"
 
@@ -21,6 +22,7 @@ void bind_records(nb::module_& module) {
       .def_ro("relative_primal", &Residuals::relative_primal)
       .def_ro("relative_dual", &Residuals::relative_dual)
       .def_ro("violation", &Residuals::violation)
+      .def_ro("largest_violation", &Residuals::largest_violation)
       .def_ro("distance", &Residuals::distance);
 
   nb::class_<Step>(module, "Step")
@@ -32,6 +34,7 @@ void bind_records(nb::module_& module) {
       .def_ro("violation", &Step::violation)
       .def_ro("decrease", &Step::decrease)
       .def_ro("multiplier", &Step::multiplier)
+      .def_ro("given", &Step::given)
       .def_ro("relaxed", &Step::relaxed)
       .def_ro("doubtful", &Step::doubtful);
 }
@@ -54,6 +57,24 @@ void bind_merit(nb::module_& module) {
       .def("trial_violation", &Merit::trial_violation)
       .def_prop_ro("p", [](Merit& self) { return view(self.p); })
       .def_prop_ro("r", [](Merit& self) { return view(self.r); });
+}
+
+void bind_substitution(nb::module_& module) {
+  nb::class_<Substitution>(module, "Substitution")
+      .def(
+          "__init__",
+          [](Substitution* self, Iterate& iterate, Buffer first, Buffer second) {
+            const Pattern& jacobian = iterate.qp.jacobian;
+            new (self) Substitution(iterate.model, jacobian, sized(first, jacobian.entries()),
+                                    sized(second, jacobian.entries()));
+          },
+          nb::keep_alive<1, 2>())
+      .def_prop_ro("empty", &Substitution::empty)
+      .def_prop_ro(
+          "row_of", [](Substitution& self) { return owned(self.row_of()); }, nb::rv_policy::move)
+      .def("start", &Substitution::start)
+      .def("retreat", &Substitution::retreat)
+      .def("sweep", &Substitution::sweep, Unlocked());
 }
 
 }  // namespace
@@ -87,6 +108,11 @@ void bind_iterate(nb::module_& module) {
       .def("load_hessian", &Iterate::load_hessian)
       .def("price_in_given_units", &Iterate::price_in_given_units)
       .def("converged", &Iterate::converged)
+      .def("unbalanced", &Iterate::unbalanced)
+      .def("drop_vanishing_variables", &Iterate::drop_vanishing_variables)
+      .def("unbalanced_at_trial_point", &Iterate::unbalanced_at_trial_point)
+      .def_prop_ro("variable_units", [](Iterate& self) { return view(self.scaling.variable); })
+      .def_prop_ro("row_scales", [](Iterate& self) { return view(self.scaling.row); })
       .def("keep_as_best", [](Iterate& self) { self.best = self.point; })
       .def_rw("rescaling", &Iterate::rescaling)
       .def_ro("rescaled", &Iterate::rescaled)
@@ -109,6 +135,7 @@ void bind_iterate(nb::module_& module) {
     iterate.def_prop_ro(name, [member = member](Iterate& self) { return view(self.model.*member); });
 
   bind_merit(module);
+  bind_substitution(module);
   nb::class_<QuasiNewton>(module, "QuasiNewton")
       .def(nb::init<Iterate&>(), nb::keep_alive<1, 2>())
       .def("reset", &QuasiNewton::reset)

@@ -127,6 +127,7 @@ void bind_subproblem(nb::module_& module) {
       .def("poll", [](QpSolver& self) { self.kkt.poll(); })
       .def_ro("has_inequalities", &QpSolver::has_inequalities)
       .def_rw("proximal", &QpSolver::proximal)
+      .def_rw("stabiliser", &QpSolver::stabiliser)
       .def_rw("shift", &QpSolver::shift)
       .def_prop_ro("factorisations", [](QpSolver& self) { return self.kkt.factorisations; })
       .def_prop_ro("flops", [](QpSolver& self) { return prepared(self), self.kkt.ldl()->flops(); })

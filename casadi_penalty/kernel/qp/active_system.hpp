@@ -100,7 +100,7 @@ class ActiveSystem {
       for (int j = 0; j < qp_.n; ++j)
         for (int k = qp_.jacobian.start[j]; k < qp_.jacobian.start[j + 1]; ++k)
           if (qp_.jacobian.row[k] == index - qp_.n) column[j] = qp_.jacobian_values()[k];
-      column[index] = -Kkt::kDualRegularisation;
+      column[index] = -Kkt::kDualRegularisation - qp_.stabiliser;
     }
     std::copy(column.begin(), column.end(), kkt_.vector.begin());
     kkt_.solve();

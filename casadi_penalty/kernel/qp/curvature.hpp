@@ -20,7 +20,8 @@ class NegativeCurvature {
     hold_strongly_active();
     for (int round = 0; round < kMostRounds; ++round) {
       if (!lowest_eigenvector(size)) return false;
-      if (blocked(-1, false) < blocked(1, false)) {
+      const double forwards = blocked(1, false), backwards = blocked(-1, false);
+      if (backwards < forwards || (backwards == forwards && dot(qp_.gradient, found_.d) > 0)) {
         for (double& d : found_.d) d = -d;
         found_.evaluate(qp_);
       }

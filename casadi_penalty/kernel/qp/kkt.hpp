@@ -59,7 +59,8 @@ class Kkt {
     for (int j = 0; j < qp_.n; ++j) diagonal[j] += qp_.proximal;
     if (qp_.shift > 0)
       for (int j : qp_.layout.loose) diagonal[j] += qp_.shift * qp_.shift_weight[j];
-    for (int i = qp_.n; i < qp_.n + qp_.m; ++i) diagonal[i] = -diagonal[i] - kDualRegularisation;
+    for (int i = qp_.n; i < qp_.n + qp_.m; ++i)
+      diagonal[i] = -diagonal[i] - kDualRegularisation - qp_.stabiliser;
     // The low-rank pairs border the matrix; eliminating the border adds u uᵀ - v vᵀ.
     for (int k = 0; k < 2 * qp_.layout.rank; ++k) diagonal[qp_.n + qp_.m + k] = k % 2 ? 1 : -1;
     // Too few negative eigenvalues can only be rounding in a dependent row's pivot.

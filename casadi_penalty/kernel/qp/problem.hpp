@@ -23,6 +23,9 @@ struct Qp {
   Vector gradient, lower, upper;
   Vector value, row_lower, row_upper, low, high;
   double proximal = 0;
+  // The dual proximal term of stabilised SQP: each row gives way by stabiliser × (λ - centre).
+  double stabiliser = 0;
+  Vector centre = Vector(m);
   // Added to the loose variables' diagonal, where eigenvalues are too dear to clip.
   double shift = 0;
   Vector shift_weight = Vector(n, 1);
@@ -53,6 +56,8 @@ struct Qp {
   const double* jacobian_values() const { return hessian_values() + layout.size(); }
   bool is_equality(int i) const { return row_lower[i] == row_upper[i]; }
 
+  double give(int i, double lam) const { return stabiliser * (lam - centre[i]); }
+
   // y ← (H + proximal I) d
   void multiply_hessian(const Vector& d, Vector& y) const {
     for (int j = 0; j < n; ++j) y[j] = proximal * d[j];
@@ -68,7 +73,8 @@ enum Place : int8_t { kBelow = -2, kAtLower = -1, kInside = 0, kAtUpper = 1, kAb
 struct Solution {
   Vector d, lam;
   std::vector<Place> variable, row;
-  // Set by evaluate(): H d, the linearised rows, and the Lagrangian's gradient without the bounds' part.
+  // Set by evaluate(): H d, the linearised rows less their give, and the Lagrangian's gradient without the
+  // bounds' part.
   Vector curved, rows, slope;
 
   // Whether the interior point found it. Dependent rows then have large multipliers that cancel.
@@ -84,6 +90,8 @@ struct Solution {
       qp.multiply_hessian(d, curved);
       qp.jacobian.add_product(qp.jacobian_values(), d.data(), rows.data());
     }
+    if (qp.stabiliser > 0)
+      for (int i = 0; i < qp.m; ++i) rows[i] -= qp.give(i, lam[i]);
     for (int j = 0; j < qp.n; ++j) slope[j] = qp.gradient[j] + curved[j];
     qp.jacobian.add_transposed_product(qp.jacobian_values(), lam.data(), slope.data());
   }

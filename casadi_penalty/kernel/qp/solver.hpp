@@ -42,7 +42,7 @@ class QpSolver : public Qp {
 
   bool negative_curvature() {
     [[maybe_unused]] const FlushSubnormals guard;
-    proximal = shift = 0;
+    proximal = shift = stabiliser = 0;
     return curvature_.find(solution);
   }
 

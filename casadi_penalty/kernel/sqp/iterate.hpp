@@ -38,6 +38,8 @@ class Iterate {
     std::fill_n(qp.hessian_values(), qp.layout.size(), 0.0);
     qp.hessian_replaced();
     qp.kkt.factorisations = 0;
+    qp.stabiliser = 0;
+    std::fill(qp.solution.d.begin(), qp.solution.d.end(), 0.0);
     scaling.cost_size = scaling.hessian_size = 0;
     scaling.spread = 1;
     std::fill(price.begin(), price.end(), 1.0);
@@ -114,10 +116,35 @@ class Iterate {
 
   // While the steps are still long, only the cost's present size excuses a residual, not its size at the
   // start.
-  bool converged(bool travelling) {
+  bool converged(double tolerance, bool travelling) {
     double size = scaling.cost_size > 0 ? scaling.cost_size : 1;
     if (travelling) size = clip(1 / scaling.cost, 1e-7 * std::min(size, 1.0), size);
-    return residuals.within(tol, size, model, scaling, qp, point);
+    return residuals.within(tolerance, size, model, scaling, qp, point);
+  }
+
+  // After converged(): how many rows miss by more than `share` of their own terms.
+  int unbalanced(double share) const {
+    int count = 0;
+    for (int i = 0; i < qp.m; ++i) count += residuals.unbalanced(i, share, model, point);
+    return count;
+  }
+
+  // A row whose terms all tend to 0, as in x² = 0, is never small beside them. To tell such rows, make the
+  // trial point x with 0 for each variable that is small beside its last step, or beside its unit ...
+  void drop_vanishing_variables() {
+    for (int j = 0; j < qp.n; ++j) {
+      const double size = std::abs(point.x[j]) / scaling.variable[j];
+      const bool vanishing = size <= std::max(kVanishing * std::abs(qp.solution.d[j]), tol);
+      model.x[j] = vanishing ? clip(0, model.lbx[j], model.ubx[j]) : point.x[j];
+    }
+  }
+  // ... and count the unbalanced rows that are still not met there.
+  int unbalanced_at_trial_point(double share) const {
+    int count = 0;
+    for (int i = 0; i < qp.m; ++i)
+      count += residuals.unbalanced(i, share, model, point) &&
+               !(model.violation(i, model.g[i]) <= residuals.resolution(i));
+    return count;
   }
 
   // Price each row's violation in the user's units from now on. Returns whether that changes anything.
@@ -153,6 +180,9 @@ class Iterate {
   }
 
  private:
+  // Newton's method for xᵏ = 0 leaves k - 1 times its step.
+  static constexpr double kVanishing = 10;
+
   void measure() {
     residuals.measure(model, scaling, qp.jacobian, point);
     // Where the cost is flat, a feasible point needs no multipliers.
@@ -162,7 +192,7 @@ class Iterate {
     }
     for (int j = 0; j < qp.n; ++j)
       qp.solution.slope[j] = residuals.slope[j] * scaling.variable[j] * scaling.cost;
-    qp.solution.lam = lam;
+    qp.solution.lam = qp.centre = lam;
   }
 
   void choose_units(bool with_hessian) {

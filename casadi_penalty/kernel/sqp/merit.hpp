@@ -15,6 +15,7 @@ struct Step {
   double violation;   // of the linearised hard rows, summed
   double decrease;    // of the subproblem's own objective, but for ½ dᵀHd
   double multiplier;  // ‖λ̃‖∞ over the hard rows
+  double given;       // what the stabiliser adds to that
   int relaxed;        // hard rows that stay violated, with their multipliers at the limit
   bool doubtful;      // whether some constraint is active with no multiplier to speak of
 };
@@ -48,15 +49,20 @@ class Merit {
     step.decrease = -dot(qp_.gradient, s.d);
     for (int i = 0; i < qp_.m; ++i) {
       const double lower = qp_.row_lower[i], upper = qp_.row_upper[i];
-      step.decrease += row_penalty(qp_.value[i], lower, upper, qp_.low[i], qp_.high[i]) -
+      step.decrease += row_penalty(start(i), lower, upper, qp_.low[i], qp_.high[i]) -
                        row_penalty(s.rows[i], lower, upper, qp_.low[i], qp_.high[i]);
       step.doubtful |= s.row[i] != kInside && lower < upper && std::abs(s.lam[i]) < kWeak;
       if (!iterate_.model.is_hard(i)) continue;
       step.before += iterate_.price[i] * std::abs(qp_.value[i] - clip(qp_.value[i], lower, upper));
       step.violation += iterate_.price[i] * std::abs(s.rows[i] - clip(s.rows[i], lower, upper));
+      if (qp_.stabiliser > 0) {
+        const double c = s.rows[i] + give(i);
+        step.given += iterate_.price[i] * std::abs(c - clip(c, lower, upper));
+      }
       step.multiplier = std::max(step.multiplier, std::abs(s.lam[i]) / iterate_.price[i]);
       step.relaxed += std::abs(s.row[i]) == 2 && s.row[i] * s.lam[i] != 0;
     }
+    if (qp_.stabiliser > 0) step.given = std::max(step.given - step.violation, 0.0);
     for (int j = 0; j < qp_.n; ++j) step.doubtful |= s.variable[j] != kInside && std::abs(s.slope[j]) < kWeak;
     return step;
   }
@@ -105,7 +111,7 @@ class Merit {
     double size = std::abs(iterate_.point.f * iterate_.scaling.cost);
     at_start_ = 0;
     for (int i = 0; i < qp_.m; ++i) {
-      const double term = penalty(i, qp_.value[i]);
+      const double term = penalty(i, start(i));
       at_start_ += term;
       if (term != 0 || qp_.solution.row[i] != kInside)
         size += std::max(-low_[i], high_[i]) * (1 + std::abs(qp_.value[i]));
@@ -117,15 +123,15 @@ class Merit {
   double actual_change() const {
     if (!iterate_.values_finite()) return std::nan("");
     double sum = 0;
-    for (int i = 0; i < qp_.m; ++i) sum += penalty(i, iterate_.model.g[i] * iterate_.scaling.row[i]);
+    for (int i = 0; i < qp_.m; ++i)
+      sum += penalty(i, iterate_.model.g[i] * iterate_.scaling.row[i] - give(i));
     return (*iterate_.model.f - iterate_.point.f) * iterate_.scaling.cost + (sum - at_start_);
   }
 
   // θ̃(x + length × d) - θ(x), with f and g linearised.
   double predicted_change(double length) const {
     double sum = 0;
-    for (int i = 0; i < qp_.m; ++i)
-      sum += penalty(i, qp_.value[i] + length * (qp_.solution.rows[i] - qp_.value[i]));
+    for (int i = 0; i < qp_.m; ++i) sum += penalty(i, start(i) + length * (qp_.solution.rows[i] - start(i)));
     return length * dot(qp_.gradient, qp_.solution.d) + (sum - at_start_);
   }
 
@@ -141,6 +147,10 @@ class Merit {
  private:
   static constexpr double kWeak = 1e-6;
 
+  // A stabilised step is the ordinary one for rows that are shifted by their give, so θ is that of those
+  // rows.
+  double give(int i) const { return qp_.give(i, qp_.solution.lam[i]); }
+  double start(int i) const { return qp_.value[i] - give(i); }
   double weight(int i) const { return iterate_.model.soft[i] / iterate_.scaling.multiplier_unit(i); }
   double penalty(int i, double c) const {
     return row_penalty(c, qp_.row_lower[i], qp_.row_upper[i], low_[i], high_[i]);

@@ -12,12 +12,12 @@ class Residuals {
   double primal = 0, dual = 0, total_violation = 0;
   // The first two relative to the sizes of the rows and the gradients, where those exceed 1.
   double relative_primal = 0, relative_dual = 0;
-  // On the scaled problem: the sum of the violations, and the paper's D.
-  double violation = 0, distance = 0;
+  // On the scaled problem: the sum of the violations, the largest, and the paper's D.
+  double violation = 0, largest_violation = 0, distance = 0;
   // ∇f + ∇gᵀλ in the user's units.
   Vector slope;
 
-  Residuals(int n, int m) : slope(n), curvature_(n), stiffness_(n), relative_(n), terms_(m) {}
+  Residuals(int n, int m) : slope(n), curvature_(n), stiffness_(n), relative_(n), terms_(m), slopes_(m) {}
 
   // Also sets the bounds' multipliers to those that fit best.
   void measure(const Model& model, const Scaling& scaling, const Pattern& jacobian, Point& point) {
@@ -53,6 +53,7 @@ class Residuals {
         scaled_primal = std::max(scaled_primal, unpaid * scaling.row[i]);
       }
     }
+    largest_violation = scaled_primal;
     relative_dual = dual / size_;
     distance = scaled_dual * scaling.cost + scaled_primal;
   }
@@ -64,11 +65,13 @@ class Residuals {
               const Point& point) {
     measure_curvature(scaling, qp, point);
     std::fill(terms_.begin(), terms_.end(), 0.0);
+    std::fill(slopes_.begin(), slopes_.end(), 0.0);
     for (int j = 0; j < model.n; ++j) {
       double pull = 0;
       for (int k = qp.jacobian.start[j]; k < qp.jacobian.start[j + 1]; ++k) {
         pull += std::abs(model.jacobian[k] * point.lam[qp.jacobian.row[k]]);
         terms_[qp.jacobian.row[k]] += std::abs(model.jacobian[k] * point.x[j]);
+        slopes_[qp.jacobian.row[k]] += std::abs(model.jacobian[k]) * scaling.variable[j];
       }
       const double unit = scaling.variable[j], own = std::abs(model.gradient[j]);
       const double reach = std::min(unit, std::max(1.0, std::abs(point.x[j])));
@@ -90,6 +93,13 @@ class Residuals {
     }
     return true;
   }
+
+  // After within(): whether row i's violation, however small, is more than this share of its own terms.
+  bool unbalanced(int i, double share, const Model& model, const Point& point) const {
+    return model.is_hard(i) && model.violation(i, point.g[i]) > share * terms_[i] + resolution(i);
+  }
+  // The least violation that the variables' units let a step see.
+  double resolution(int i) const { return 4 * kEpsilon * slopes_[i]; }
 
  private:
   static constexpr double kRounding = 16 * kEpsilon, kShortStep = 1e-3, kVanishing = 1e-7;
@@ -125,7 +135,7 @@ class Residuals {
   }
 
   double size_ = 1;
-  Vector curvature_, stiffness_, relative_, terms_;
+  Vector curvature_, stiffness_, relative_, terms_, slopes_;
 };
 
 }  // namespace penalty
