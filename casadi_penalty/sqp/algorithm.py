@@ -14,18 +14,20 @@ from casadi_penalty.sqp.termination import Monitor
 from casadi_penalty.sqp.workspace import Workspace
 
 
-def iterate(work: Workspace, hessian: Hessian, monitor: Monitor, options: Options) -> Status:
-    damping, escape = Damping(work), Escape(work, hessian)
+def iterate(
+    work: Workspace, hessian: Hessian, monitor: Monitor, options: Options, nudge: bool = True
+) -> Status:
+    damping, escape = Damping(work, maratos=options.rule != "adaptive"), Escape(work, hessian)
     subproblem = Subproblem(work, damping)
     rule = RULES[options.rule](work, subproblem, options)
     work.iterate.rescaling = rule.rescaling
-    if not escape.start():  # step 0
+    if not escape.start(nudge):  # step 0
         return Status.INVALID_NUMBER
     damping.start()
     status = monitor.record(0.0, 0.0)
     while True:
-        may_be_saddle = status is Status.SOLVED and not subproblem.proved_convex
-        if may_be_saddle and not monitor.out_of_budget() and (length := escape.from_saddle()):
+        may_be_saddle = status.success and not subproblem.proved_convex if status else subproblem.keeps_bending()
+        if may_be_saddle and not monitor.out_of_budget() and (length := escape.from_saddle(bool(status))):
             status = monitor.record(length, length)
         elif status:
             return status
@@ -33,14 +35,14 @@ def iterate(work: Workspace, hessian: Hessian, monitor: Monitor, options: Option
             hessian.load()
             step = rule.step()  # steps 3 and 1: set p and r, and solve (3.2)
             penalty = work.merit.report()
-            if step and monitor.is_infeasible(step):
+            if step and monitor.judge.is_infeasible(step):
                 length = 0.0 if monitor.out_of_budget() else escape.from_infeasibility(len(monitor.history))
                 if length:
                     status = monitor.record(length, length, penalty)
                 elif not work.iterate.price_in_given_units():
                     return Status.INFEASIBLE
             elif step and (length := line_search.search(work, hessian, step, options)):  # step 2
-                rule.after_step(length)
+                rule.after_step(step, length)
                 subproblem.after_step(step, length)
                 status = monitor.record(length, length * step.norm, penalty)
             elif not (hessian.forget() or damping.stiffen()):

@@ -14,6 +14,14 @@ _MOST = 1e12
 _FLOOR, _UNCONSTRAINED_FLOOR = 1e-6, 1.0
 # By how much the share of the clipping, and the shift, change at a time.
 _FACTOR = 4
+# A scaled step that is too long to be cut for the Maratos effect alone.
+_LONG = 1
+# After a cut, the length that the next step's cut is expected to have, at the least.
+_AIM = 0.25
+# The proximal term falls by the first factor after one full step, and by the second after more.
+_FIRST_FADE, _FADE = 3, 10
+# The share of dᵀHd from which the proximal term is all that holds a step back.
+_HOLDING = 0.9
 
 
 class Damping:
@@ -23,12 +31,15 @@ class Damping:
     convergence linear. So its share falls after each full step, and rises when the inertia is wrong.
     """
 
-    def __init__(self, work: Workspace) -> None:
+    def __init__(self, work: Workspace, maratos: bool) -> None:
+        """`maratos` says that θ may cut a short step that is good, so that such a cut says nothing of H."""
         self._work, self._qp = work, work.qp
         self.proximal = NEGLIGIBLE
         self._share = 1.0
         self._shift = self._cost_scale = 0.0
         self._clipped = False
+        self._telling = _LONG if maratos else 0
+        self._was_cut = False
 
     def start(self) -> None:
         functions = self._work.functions
@@ -43,20 +54,21 @@ class Damping:
         self._cost_scale = scale
 
     def after_step(self, step: Step, length: float) -> None:
-        """Fade after a full step. After a long one was cut, aim the next at four times what was kept."""
+        """Fade after a full step. After one was cut, aim the next at four times what was kept."""
         if length == 1:
             # It goes below its usual least only where it is all that holds the step back.
-            least = (
-                _LEAST**3
-                if self.proximal * step.square > 0.9 * step.curvature > 0
-                else min(self.proximal, _LEAST)
-            )
-            self.proximal = max(least, min(self.proximal / 10, self._work.residuals.distance))
+            holds = self.proximal * step.square > _HOLDING * step.curvature > 0
+            least = _LEAST**3 if holds else min(self.proximal, _LEAST)
+            if self._was_cut:
+                self.proximal, self._was_cut = max(least, self.proximal / _FIRST_FADE), False
+            else:
+                self.proximal = max(least, min(self.proximal / _FADE, self._work.residuals.distance))
             self._share = max(self._share / _FACTOR, 1e-8)
-        elif step.norm > 1:
+        elif step.norm > self._telling:
+            self._was_cut = True
             self._share = min(1.0, self._share * _FACTOR)
             curvature = max(step.curvature / step.square, self.proximal)
-            self.proximal = min(_MOST, self.proximal + curvature * max(0.25 / length - 1, 0))
+            self.proximal = min(_MOST, self.proximal + curvature * max(_AIM / length - 1, 0))
 
     def stiffen(self) -> bool:
         """After a failed line search, ask for a much shorter step; return whether there is one to try."""

@@ -13,7 +13,8 @@ from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector, assign
 from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.model.problem import ARGUMENTS
-from casadi_penalty.sqp import algorithm, diagnosis, log
+from casadi_penalty.sqp import diagnosis, log
+from casadi_penalty.sqp.attempts import Attempts
 from casadi_penalty.sqp.hessians import Bfgs, Exact, Hessian
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result, Status
@@ -34,6 +35,9 @@ class Engine:
         x, _, lam_x, lam_g = self._last[1:]
         self._arguments = (x, functions.p, iterate.lbx, iterate.ubx, iterate.lbg, iterate.ubg, lam_x, lam_g)
         self._soft = iterate.soft
+        # Views of lbx, ubx, lbg, ubg and the rows' prices for violation.
+        self.bounds = (*self._arguments[2:6], self._soft)
+        self._parameter_multipliers = ParameterMultipliers(functions)
 
     @property
     def evaluation_seconds(self) -> float:
@@ -71,13 +75,15 @@ class Engine:
 
         observed = callback is not None or options.print_level > 1
         monitor = Monitor(work, options, max_iter, started + seconds, observe if observed else None, on_cut)
+        attempts = Attempts(work, self._hessian, monitor, options)
         try:
-            status = algorithm.iterate(work, self._hessian, monitor, options)
+            status = attempts.solve()
         except kernel.OutOfTime:
-            status = Status.MAX_TIME
+            status = monitor.conclude(Status.MAX_TIME)
         except KeyboardInterrupt:
             status = Status.USER_STOP
         result = self._result(status, monitor)
+        result.attempts = attempts.made
         result.effort = work.effort(perf_counter() - started)
         return result
 
@@ -90,7 +96,7 @@ class Engine:
             residuals = (math.nan, math.nan)
         else:
             chosen = history[-1]
-            if not status.success and monitor.prefers_best(status):
+            if status is not Status.SOLVED and monitor.prefers_best(status):
                 point, chosen = _copy(self._best), history[monitor.best]
             residuals = (chosen.inf_pr, chosen.inf_du)
         message = diagnosis.explain(status, point, work, self.options)

@@ -25,14 +25,14 @@ class Escape:
         self._work, self._hessian = work, hessian
         self._saddles = self._kicks = 0
 
-    def start(self) -> bool:
+    def start(self, nudge: bool) -> bool:
         """Accept the guess, or else a point close to it. Return whether there is one."""
         work = self._work
         work.iterate.start()
         if self._start_at_trial_point():
             return True
         fault = work.invalid
-        for seed, size in enumerate(_NUDGES):
+        for seed, size in enumerate(_NUDGES if nudge else ()):
             work.iterate.perturb(size, seed)
             if self._start_at_trial_point():
                 return True
@@ -40,14 +40,14 @@ class Escape:
         work.invalid = fault
         return False
 
-    def from_saddle(self) -> float:
-        return self._along_negative_curvature(feasible=True) or self._probe()
+    def from_saddle(self, stationary: bool) -> float:
+        return self._along_negative_curvature(stationary) or self._probe()
 
     def from_infeasibility(self, iteration: int) -> float:
         """The violation may be at a maximum or a saddle, or be stationary only by symmetry."""
         self._work.iterate.adopt_multipliers()
         self._hessian.reload()
-        if length := self._along_negative_curvature(feasible=False) or self._kick(iteration):
+        if length := self._along_negative_curvature(False) or self._kick(iteration):
             return length
         self._work.iterate.adopt_multipliers()
         return 0.0
@@ -55,7 +55,7 @@ class Escape:
     def _start_at_trial_point(self) -> bool:
         return self._work.evaluate_values() and self._hessian.start()
 
-    def _along_negative_curvature(self, feasible: bool) -> float:
+    def _along_negative_curvature(self, stationary: bool) -> float:
         work, merit = self._work, self._work.merit
         if not self._hessian.exact or self._saddles >= _MOST_SADDLES:
             return 0.0
@@ -65,7 +65,7 @@ class Escape:
             return 0.0
         self._saddles += 1
         curvature = merit.measure_step().curvature
-        if feasible:
+        if stationary:
             # With p = λ and a small r, θ is the Lagrangian, which is what falls along this direction.
             merit.confine(math.inf)
             merit.set_p(1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.result import Iteration, Result
+from casadi_penalty.sqp.result import Attempt, Iteration, Result, Way
 
 _HEADER = "iter       objective    inf_pr    inf_du      step         r   |lam-p|  fact"
 _ROWS_A_HEADER = 25
@@ -17,9 +17,17 @@ def print_iteration(history: list[Iteration]) -> None:
     print(f"{k:4} {row.obj:15.8e} {row.inf_pr:9.2e} {row.inf_du:9.2e} {step}".rstrip(), flush=True)
 
 
+def print_attempt(previous: Attempt, way: Way) -> None:
+    print(
+        f"The attempt {previous.way.value!r} ended with {previous.status}. Next: {way.value!r}.", flush=True
+    )
+
+
 def summarise(result: Result, options: Options) -> None:
     if options.print_level:
         iterations = f"{result.iter_count} iteration{'s' * (result.iter_count != 1)}"
+        if len(result.attempts) > 1:
+            iterations += f" and {len(result.attempts)} attempts"
         print(
             f"{result.status}: f = {result.point.f:.9g} after {iterations} in"
             f" {1e3 * result.effort['t_wall_total']:.1f} ms"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any, NamedTuple
@@ -41,6 +42,25 @@ _UNIFIED = {
     Status.MAX_ITER: "SOLVER_RET_LIMITED",
     Status.MAX_TIME: "SOLVER_RET_LIMITED",
 }
+
+
+class Way(StrEnum):
+    """How an attempt began."""
+
+    AS_GIVEN = "as given"
+    SIMULATED = "simulated"
+    SIMULATED_FROM_MIDDLE = "simulated from the middle of the bounds"
+    NUDGED = "nudged"
+    WITHOUT_COST = "without the cost"
+    RESUMED = "resumed"
+
+
+class Attempt(NamedTuple):
+    """One run of Algorithm 1."""
+
+    way: Way
+    status: Status
+    iter_count: int
 
 
 class Point(NamedTuple):
@@ -84,6 +104,7 @@ class Result:
     history: list[Iteration]
     # n_call_* and t_wall_*.
     effort: dict[str, float]
+    attempts: Sequence[Attempt] = ()
 
     @property
     def success(self) -> bool:
@@ -104,5 +125,9 @@ class Result:
             "inf_pr": self.inf_pr,
             "inf_du": self.inf_du,
             "iterations": {key: [row[k] for row in self.history] for k, key in enumerate(Iteration._fields)},
+            "attempts": [
+                {"way": way.value, "return_status": status.value, "iter_count": count}
+                for way, status, count in self.attempts
+            ],
             **self.effort,
         }

@@ -8,12 +8,13 @@ from abc import ABC, abstractmethod
 from casadi_penalty.kernel import Step
 from casadi_penalty.sqp.limit import Limit
 from casadi_penalty.sqp.options import Options
+from casadi_penalty.sqp.stabiliser import Stabiliser
 from casadi_penalty.sqp.subproblem import Subproblem
 from casadi_penalty.sqp.workspace import Workspace
 
 # Resets that follow a gain whether or not they gain too; a short step seldom does.
 _SPARE_RESETS = 3
-_NEARLY_FEASIBLE = 1e-4
+_NEARLY_FEASIBLE = 1e-2
 
 
 class _AfterTheStep(ABC):
@@ -27,9 +28,11 @@ class _AfterTheStep(ABC):
     def __init__(self, work: Workspace, subproblem: Subproblem, options: Options) -> None:
         self._work, self._merit, self._options = work, work.merit, options
         self._limit = Limit(work, subproblem)
+        self._stabiliser = Stabiliser(work)
         self._restart()
 
     def step(self) -> Step | None:
+        self._stabiliser.pose()
         step = self._limit.solve()
         if self._limit.changed:
             self._restart()
@@ -38,8 +41,8 @@ class _AfterTheStep(ABC):
             self._ensure_descent(step)
         return step
 
-    def after_step(self, length: float) -> None:  # noqa: B027
-        """These rules do not look at the step length."""
+    def after_step(self, step: Step, length: float) -> None:
+        self._stabiliser.after_step(step, length)
 
     def _ensure_descent(self, step: Step) -> None:
         """Raise r until the predicted decrease is at least ½|dᵀHd|, as (3.17) needs."""
@@ -130,7 +133,7 @@ class Paper:
         self._merit.confine_to_penalty()
         return self._subproblem.solve()
 
-    def after_step(self, length: float) -> None:
+    def after_step(self, step: Step, length: float) -> None:
         self._length = length
 
     def _adapt(self, length: float) -> None:
@@ -147,7 +150,7 @@ class Paper:
             phi, self._s_at_phi = self._s - self._s_at_phi, self._s
         r1 = (3 + options.alpha3) * max(gap, min(1.0, distance**options.alpha4))  # (3.14 i)
         self._r2 = max(r1, self._r2) if length == 1 else max(r1, self._r2 - phi, self._r2 / 2)  # (3.14 ii)
-        merit.set_unscaled_r(_power_of_ten(min(self._r2, 1e20)))  # (3.14 iii)
+        merit.set_unscaled_r(_power_of_ten(min(1e20, self._r2)))  # (3.14 iii)
 
 
 Rule = Adaptive | Classic | Paper

@@ -20,6 +20,9 @@ _LOOSEST, _LOOSEST_IF_SMALL, _TIGHT = 2.0, 0.1, 1e-4
 
 # A scaled step or residual this small gains too little to measure.
 _ROUNDING = 1e-7
+# Steps with a convexified H before the first look for negative curvature, and the scaled violation up to
+# which a step along it means anything.
+_FIRST_LOOK, _NEARLY_FEASIBLE = 5, 1e-4
 
 
 class Subproblem:
@@ -35,10 +38,20 @@ class Subproblem:
         self._gain = self._distance = 0.0
         # Whether the latest step proved H positive definite along the active constraints.
         self.proved_convex = False
+        # Steps in a row for which H had to be convexified.
+        self._bent, self._next_look, self._convexified = 0, _FIRST_LOOK, False
 
     def after_step(self, step: Step, length: float) -> None:
         self._damping.after_step(step, length)
+        self._bent = self._bent + 1 if self._convexified else 0
         self._settled = self._settled or length * step.norm < _SETTLED
+
+    def keeps_bending(self) -> bool:
+        """Whether H has been indefinite for so long that a step along its curvature is worth a try."""
+        if self._bent < self._next_look or self._work.residuals.largest_violation > _NEARLY_FEASIBLE:
+            return False
+        self._bent, self._next_look = 0, 2 * self._next_look
+        return True
 
     def solve(self) -> Step | None:
         """Return a step that lowers the model, or None if the kernel cannot find one."""
@@ -54,7 +67,7 @@ class Subproblem:
         if self._work.iterate.rescaled:
             damping.follow_units()
         damping.lift()
-        self.proved_convex = self._resumable = False
+        self.proved_convex = self._resumable = self._convexified = False
         if step := self._active_set():
             self.proved_convex = damping.proximal <= NEGLIGIBLE and not step.doubtful
             return step
@@ -62,6 +75,7 @@ class Subproblem:
             self._settled = self._small
         if not (step := self._interior_point()):
             damping.convexify()
+            self._convexified = True
             while not (step := self._active_set() or self._interior_point()):
                 if not damping.strengthen(self._outcome != GAVE_UP):
                     return None
@@ -120,7 +134,7 @@ class Subproblem:
         self._damping.lift()
         self._outcome = qp.active_set(_POLISH_STEPS, self._most_swaps)
         if polished := self._descent():
-            self._settled = True
+            self._settled, self._convexified = True, False
             return polished
         if self._outcome == SOLVED:
             qp.undo_active_set()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from time import perf_counter
 
@@ -37,18 +38,31 @@ class Workspace:
         self.iterate = kernel.Iterate(self.qp, functions.x, functions.lam, functions.outputs, exact)
         self.merit = kernel.Merit(self.iterate)
         self.point, self.residuals = self.iterate.point, self.iterate.residuals
+        self.costless = False
         self.reset()
 
     def reset(self) -> None:
         self.values, self.gradients, self.hessians, self.subproblems = Meter(), Meter(), Meter(), Meter()
+        self.qp.factorisations = 0
         # What the model raised at the latest trial point, if anything.
         self.exception: str | None = None
         # The latest trial point that had no value or no gradient, and how many subproblems came before it.
         self.invalid: tuple[Vector, int] | None = None
 
+    def ignore_cost(self, costless: bool) -> None:
+        """Seek a feasible point alone, by Gauss–Newton steps; or stop doing so."""
+        self.costless, self.merit.cost_weight = costless, float(not costless)
+
     def evaluate_values(self) -> bool:
         """Evaluate f and g at the trial point; return whether they exist there."""
         return self._run(self.functions.evaluate_values, self.values, self.iterate.values_finite)
+
+    def probe_values(self) -> None:
+        """Evaluate f and g at the trial point, which is no candidate, and make x the trial point again."""
+        invalid = self.invalid
+        if not self.evaluate_values() and self.exception is not None:
+            self.functions.g.fill(math.nan)
+        self.functions.x[:], self.invalid = self.point.x, invalid
 
     def evaluate_gradients(self) -> bool:
         return self._run(self.functions.evaluate_gradients, self.gradients, self.iterate.derivatives_finite)
@@ -64,6 +78,9 @@ class Workspace:
             evaluate()
         except EvaluationError as error:
             self.exception = str(error)
+        if self.costless:
+            self.functions.gradient.fill(0)
+            self.functions.hessian.fill(0)
         meter.calls += 1
         meter.seconds += perf_counter() - started
         if self.exception is None and finite():

@@ -15,6 +15,10 @@ def nlp(f, *g):
     return {"x": X, "f": f, "g": ca.vertcat(ca.SX(0, 1), *g)}
 
 
+def first_attempt(run):
+    return run.stats["attempts"][0]["iter_count"]
+
+
 # name: (problem, arguments, least cost)
 FIRST_ORDER = {
     "repeated rows": (nlp(a + b + c, SPHERE, PLANE, SPHERE, PLANE), {"x0": [1, 0, -2], **ZERO}, -3),
@@ -123,7 +127,7 @@ def test_the_stopping_test_is_not_fooled(problem, arguments, wanted):
 )
 def test_infeasible(problem, arguments, violation, row, hessian):
     run = solve(problem, {"hessian": hessian}, **arguments)
-    assert run.status == "Infeasible_Problem_Detected" and run.iterations <= 50
+    assert run.status == "Infeasible_Problem_Detected" and first_attempt(run) <= 50
     outside = np.maximum(np.subtract(arguments.get("lbg", -INF), run.g), run.g - arguments["ubg"]).clip(0)
     assert outside.sum() == pytest.approx(violation, rel=1e-3)
     assert run.stats["inf_pr"] == pytest.approx(outside.max())
@@ -137,7 +141,8 @@ def test_a_tiny_row_can_be_infeasible_too():
 def test_an_infeasible_trajectory():
     problem, arguments = pendulum(60)
     run = solve(problem, **arguments | {"lbx": arguments["lbx"] / 10, "ubx": arguments["ubx"] / 10})
-    assert run.status == "Infeasible_Problem_Detected" and run.iterations <= 50
+    assert run.status == "Infeasible_Problem_Detected" and first_attempt(run) <= 50
+    assert run.iterations <= 3 * first_attempt(run)
 
 
 @pytest.mark.parametrize(
@@ -154,7 +159,7 @@ def test_an_infeasible_trajectory():
 )
 def test_unbounded(problem, arguments):
     run = solve(problem, **arguments)
-    assert run.status == "Diverging_Iterates" and run.iterations <= 60
+    assert run.status == "Diverging_Iterates" and first_attempt(run) <= 60
     assert "unbounded" in run.message and abs(run.x).max() > 1e4
 
 

@@ -129,7 +129,9 @@ void bind_subproblem(nb::module_& module) {
       .def_rw("proximal", &QpSolver::proximal)
       .def_rw("stabiliser", &QpSolver::stabiliser)
       .def_rw("shift", &QpSolver::shift)
-      .def_prop_ro("factorisations", [](QpSolver& self) { return self.kkt.factorisations; })
+      .def_prop_rw(
+          "factorisations", [](QpSolver& self) { return self.kkt.factorisations; },
+          [](QpSolver& self, int count) { self.kkt.factorisations = count; })
       .def_prop_ro("flops", [](QpSolver& self) { return prepared(self), self.kkt.ldl()->flops(); })
       .def_prop_ro("has_loose_variables", [](QpSolver& self) { return !self.layout.loose.empty(); })
       .def_prop_ro("jacobian",

@@ -37,7 +37,6 @@ class Iterate {
     for (int i = 0; i < qp.m; ++i) model.lam[i] = model.valid_multiplier(i, point.lam[i]);
     std::fill_n(qp.hessian_values(), qp.layout.size(), 0.0);
     qp.hessian_replaced();
-    qp.kkt.factorisations = 0;
     qp.stabiliser = 0;
     std::fill(qp.solution.d.begin(), qp.solution.d.end(), 0.0);
     scaling.cost_size = scaling.hessian_size = 0;
@@ -147,6 +146,12 @@ class Iterate {
     return count;
   }
 
+  // Centre the dual proximal term on this share of the point's multipliers.
+  void stabilise(double weight, double memory) {
+    qp.stabiliser = weight;
+    for (int i = 0; i < qp.m; ++i) qp.centre[i] = memory * lam[i];
+  }
+
   // Price each row's violation in the user's units from now on. Returns whether that changes anything.
   bool price_in_given_units() {
     double least = kInfinity, most = 0;
@@ -192,7 +197,7 @@ class Iterate {
     }
     for (int j = 0; j < qp.n; ++j)
       qp.solution.slope[j] = residuals.slope[j] * scaling.variable[j] * scaling.cost;
-    qp.solution.lam = qp.centre = lam;
+    qp.solution.lam = lam;
   }
 
   void choose_units(bool with_hessian) {

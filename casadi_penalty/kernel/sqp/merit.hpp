@@ -23,6 +23,8 @@ struct Step {
 class Merit {
  public:
   Vector p, r;
+  // 0 while only feasibility is sought.
+  double cost_weight = 1;
 
   explicit Merit(Iterate& iterate)
       : p(iterate.qp.m), r(iterate.qp.m), iterate_(iterate), qp_(iterate.qp), low_(qp_.m), high_(qp_.m) {}
@@ -108,7 +110,7 @@ class Merit {
   // Fix θ for a line search. Returns the rounding error to expect in it.
   double prepare() {
     set_slopes();
-    double size = std::abs(iterate_.point.f * iterate_.scaling.cost);
+    double size = std::abs(cost_weight * iterate_.point.f * iterate_.scaling.cost);
     at_start_ = 0;
     for (int i = 0; i < qp_.m; ++i) {
       const double term = penalty(i, start(i));
@@ -125,7 +127,7 @@ class Merit {
     double sum = 0;
     for (int i = 0; i < qp_.m; ++i)
       sum += penalty(i, iterate_.model.g[i] * iterate_.scaling.row[i] - give(i));
-    return (*iterate_.model.f - iterate_.point.f) * iterate_.scaling.cost + (sum - at_start_);
+    return cost_weight * (*iterate_.model.f - iterate_.point.f) * iterate_.scaling.cost + (sum - at_start_);
   }
 
   // θ̃(x + length × d) - θ(x), with f and g linearised.

@@ -102,7 +102,7 @@ class Scaling {
       return false;
     // The Hessian counts only where the gradient is small, as it is near a minimum.
     const double unit = first || curved * last_cost_ < 1 ? curved : std::max(size, 1 / last_cost_);
-    last_cost_ = cost = unit > 0 ? 1 / std::max(unit, 1e-100) : 1;
+    last_cost_ = cost = unit > 0 ? 1 / clip(unit, 1e-100, 1e100) : 1;
     return true;
   }
 
