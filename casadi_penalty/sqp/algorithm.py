@@ -26,7 +26,7 @@ def iterate(
     damping.start()
     status = monitor.record(0.0, 0.0)
     while True:
-        may_be_saddle = status.success and not subproblem.proved_convex if status else subproblem.keeps_bending()
+        may_be_saddle = status.success and not subproblem.proved_convex if status else subproblem.bends()
         if may_be_saddle and not monitor.out_of_budget() and (length := escape.from_saddle(bool(status))):
             status = monitor.record(length, length)
         elif status:

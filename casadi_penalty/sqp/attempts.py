@@ -13,7 +13,7 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.sqp import algorithm, log
 from casadi_penalty.sqp.hessians import Hessian
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.progress import IMPATIENT, NO_PATIENCE, PATIENT, Patience
+from casadi_penalty.sqp.progress import IMPATIENT, NEARLY_FEASIBLE, NO_PATIENCE, PATIENT, Patience
 from casadi_penalty.sqp.result import Attempt, Status, Way
 from casadi_penalty.sqp.simulation import Simulation
 from casadi_penalty.sqp.termination import Monitor
@@ -21,8 +21,6 @@ from casadi_penalty.sqp.workspace import Workspace
 
 # These end a solve at once.
 _FINAL = {Status.SOLVED, Status.ACCEPTABLE, Status.MAX_ITER, Status.MAX_TIME, Status.USER_STOP}
-# A run that is left with a scaled violation below this needs no better start, only more time.
-_NEARLY_FEASIBLE = 1e-3
 
 
 class _Stop(NamedTuple):
@@ -74,7 +72,7 @@ class Attempts:
         """Each way is chosen only once those before it have failed."""
         work, monitor = self._work, self._monitor
         valid_guess = bool(monitor.history)
-        if self._stop and work.residuals.largest_violation <= _NEARLY_FEASIBLE:
+        if self._stop and work.residuals.largest_violation <= NEARLY_FEASIBLE:
             yield self._resume()
         if (x := self._simulation.from_guess()) is not None:
             yield Way.SIMULATED, IMPATIENT, x, 0.0
@@ -132,7 +130,7 @@ class Attempts:
         if status is Status.INFEASIBLE:
             monitor.note_infeasible()
         elif status is Status.STALLED and not work.costless:
-            stop = _Stop(monitor.rank(_NEARLY_FEASIBLE), work.point.x.copy(), work.point.lam_g.copy())
+            stop = _Stop(monitor.rank(NEARLY_FEASIBLE), work.point.x.copy(), work.point.lam_g.copy())
             if patience is PATIENT:
                 if work.residuals.relative_primal > self._options.tol:
                     self._restorable = stop.x

@@ -35,9 +35,6 @@ class Engine:
         x, _, lam_x, lam_g = self._last[1:]
         self._arguments = (x, functions.p, iterate.lbx, iterate.ubx, iterate.lbg, iterate.ubg, lam_x, lam_g)
         self._soft = iterate.soft
-        # Views of lbx, ubx, lbg, ubg and the rows' prices for violation.
-        self.bounds = (*self._arguments[2:6], self._soft)
-        self._parameter_multipliers = ParameterMultipliers(functions)
 
     @property
     def evaluation_seconds(self) -> float:

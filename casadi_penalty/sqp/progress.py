@@ -24,8 +24,9 @@ class Patience(NamedTuple):
 IMPATIENT, PATIENT = Patience(25, 0.1), Patience(50, 1e-4)
 
 NO_PATIENCE = Patience(0, 0.0)
+
+# A run with a scaled violation below this needs no better start, only more time.
 NEARLY_FEASIBLE = 1e-3
-_SW = 1
 
 
 class Progress:
@@ -40,8 +41,8 @@ class Progress:
     def note(self, moved: float) -> None:
         work, residuals = self._work, self._work.residuals
         cost = 0.0 if work.costless else work.point.f
-        # A point that is nearly feasible needs no better start, only more time.
-        self._patience = PATIENT if _SW and residuals.largest_violation <= NEARLY_FEASIBLE else self._given
+        if self._given is IMPATIENT:
+            self._patience = PATIENT if residuals.largest_violation <= NEARLY_FEASIBLE else IMPATIENT
         share = self._patience.share
         violation, distance = residuals.total_violation, residuals.distance
         if distance < _CLOSER * self._still_distance or moved > _NO_MOVE or work.iterate.rescaled:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any, NamedTuple
 
@@ -53,6 +53,7 @@ class Way(StrEnum):
     NUDGED = "nudged"
     WITHOUT_COST = "without the cost"
     RESUMED = "resumed"
+    LIFTED = "with the kinks lifted"
 
 
 class Attempt(NamedTuple):
@@ -104,7 +105,7 @@ class Result:
     history: list[Iteration]
     # n_call_* and t_wall_*.
     effort: dict[str, float]
-    attempts: Sequence[Attempt] = ()
+    attempts: Sequence[Attempt] = field(default=(), kw_only=True)
 
     @property
     def success(self) -> bool:

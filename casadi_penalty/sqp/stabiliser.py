@@ -35,14 +35,20 @@ class Stabiliser:
         """Put the term into the next subproblem."""
         if self._weight is not None:
             iterate, distance = self._work.iterate, min(1.0, self._work.residuals.distance)
-            iterate.stabilise(self._weight * distance / iterate.spread, (1 - distance**0.5) * (self._age >= _FRESH))
+            iterate.stabilise(
+                self._weight * distance / iterate.spread, (1 - distance**0.5) * (self._age >= _FRESH)
+            )
             self._age += 1
             self._cost = self._work.point.f
 
     def after_step(self, step: Step, length: float) -> None:
         work = self._work
         if self._weight is None:
-            if length <= _CUT and step.multiplier > _WILD * work.iterate.spread and step.violation <= _FAR * step.before + 1e-6:
+            if (
+                length <= _CUT
+                and step.multiplier > _WILD * work.iterate.spread
+                and step.violation <= _FAR * step.before + 1e-6
+            ):
                 self._weight = _MOST
         elif step.given > _KEPT * (step.before - step.violation) and (
             step.pull < _PULL * work.residuals.largest_violation or (_RISE and work.point.f > self._cost)

@@ -46,7 +46,7 @@ class Subproblem:
         self._bent = self._bent + 1 if self._convexified else 0
         self._settled = self._settled or length * step.norm < _SETTLED
 
-    def keeps_bending(self) -> bool:
+    def bends(self) -> bool:
         """Whether H has been indefinite for so long that a step along its curvature is worth a try."""
         if self._bent < self._next_look or self._work.residuals.largest_violation > _NEARLY_FEASIBLE:
             return False

@@ -86,7 +86,10 @@ class Monitor:
             self._acceptable += 1
         acceptable = acceptable and not self._work.costless
         rank = self.rank()
-        if self.best_is_acceptable and rank[1] < self._best_rank[1] - _CHEAPER / self._work.iterate.cost_scale:
+        if (
+            self.best_is_acceptable
+            and rank[1] < self._best_rank[1] - _CHEAPER / self._work.iterate.cost_scale
+        ):
             self.best_is_acceptable = False  # it was a saddle, or near one
         if acceptable or (rank <= self._best_rank and not self.best_is_acceptable):
             self.best, self._best_rank, self.best_is_acceptable = len(self.history) - 1, rank, acceptable

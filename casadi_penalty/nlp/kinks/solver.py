@@ -18,7 +18,7 @@ from casadi_penalty.nlp.kinks import naming
 from casadi_penalty.nlp.kinks.lifted import Lifting, lift
 from casadi_penalty.nlp.kinks.survey import Survey, survey
 from casadi_penalty.nlp.smooth import Run, SmoothSolver
-from casadi_penalty.sqp.result import Point, Result, Status
+from casadi_penalty.sqp.result import Attempt, Point, Result, Status, Way
 
 # Good runs have a few cut steps too. Kinks are looked at from this one on ...
 _FIRST_LOOK = 3
@@ -99,7 +99,9 @@ class KinkSolver:
         if result.success:
             self._smooth.audit.check(result, given, point.g[:m])
         result = self._named(result, set(found.kinks[convex].tolist()))
-        return LiftedResult(*(getattr(result, own.name) for own in fields(Result)), lam_leaves)  # type: ignore
+        return LiftedResult(
+            **{own.name: getattr(result, own.name) for own in fields(Result)}, lam_leaves=lam_leaves
+        )
 
     def _tightened(self, lifting: Lifting, start: Arguments, point: Point) -> Arguments | None:
         """Return a new start if the point is stationary only because a t with no weight is slack."""
@@ -186,6 +188,8 @@ def _joined(first: Result | None, second: Result) -> Result:
     """The restart counts as an iteration."""
     if first is not None:
         second.history = first.history + second.history
+        restart = [Attempt(Way.LIFTED, status, count + 1) for _, status, count in second.attempts[:1]]
+        second.attempts = [*first.attempts, *restart, *second.attempts[1:]]
         for key, amount in first.effort.items():
             if not key.endswith("_total"):
                 second.effort[key] = second.effort.get(key, 0) + amount
