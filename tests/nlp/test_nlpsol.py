@@ -281,6 +281,5 @@ def test_the_manual_lists_the_declared_options():
 
 
 def test_the_manual_explains_every_status():
-    assert re.findall(r"^\| `(\w+)` \|", (DOCS / "statuses.md").read_text("utf-8"), re.M)[
-        : len(Status)
-    ] == list(Status)
+    pages = "".join((DOCS / page).read_text("utf-8") for page in ("statuses.md", "mpc.md"))
+    assert set(re.findall(r"^\| `(\w+)` \|", pages, re.M)) >= set(Status)

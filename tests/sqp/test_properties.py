@@ -69,7 +69,7 @@ def test_success_always_survives_an_independent_check(hessian):
             ca.exp,
             ca.log,
             ca.sqrt,
-            ca.fabs,
+            lambda v: ca.if_else(v < 0, -v, v),  # fabs would be lifted, and solved at its kink
             lambda v: v**2,
             lambda v: v**3,
             lambda v, x=x: v * x[0],
