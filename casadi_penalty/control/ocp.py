@@ -12,20 +12,18 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.solution import OcpSolution, Refinement, trajectory_of
+from casadi_penalty.control import strategy
+from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.solving import Solving
 from casadi_penalty.control.statement import constraints
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.statement import FreeTime, Stage, declarations, phase_of
 from casadi_penalty.control.statement.symbols import When
-from casadi_penalty.control.transcription.mesh import Mesh, refine
 from casadi_penalty.control.transcription.meshing import lay
 from casadi_penalty.control.transcription.method import SETTINGS, Method
 from casadi_penalty.control.transcription.program import horizons
 from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.sqp.options import DECLARED, Options
-
-_INTERVALS = 50
 
 
 class Ocp(Stage):
@@ -75,7 +73,7 @@ class Ocp(Stage):
 
     def solve(
         self,
-        method: str = "multiple_shooting",
+        method: str | None = None,
         grid: Any = None,
         *,
         guess: OcpSolution | None = None,
@@ -84,12 +82,14 @@ class Ocp(Stage):
         max_refinements: int = 15,
         **options: Any,
     ) -> OcpSolution:
-        """Solve on `grid`, a number of intervals or their end points, and raise `SolveError` on failure.
+        """Solve, and raise `SolveError` on failure.
 
-        `guess` is an earlier solution to start from. With `mesh_tol` the mesh is refined until the
-        discretisation error is below it. `options` are the method's settings and the solver's options.
+        With no `method` and no `grid`, a number of intervals or their end points, the cost is within 0.1% of
+        the continuous problem's optimum. With `mesh_tol` the mesh is refined until its errors are below that.
+        `guess` is an earlier solution to start from. `options` are the method's settings and the solver's.
         """
-        chosen = Method.take(method, options)
+        named = frozenset(options.keys() & set(SETTINGS) | ({"method"} if method is not None else set()))
+        chosen = Method.take("multiple_shooting" if method is None else method, options)
         parsed = parse_options({"error_on_fail": True} | options, Ocp.solve)
         if guess is not None and not isinstance(guess, OcpSolution):
             raise ValueError("guess must be an earlier solution. Use set_guess() for anything else.")
@@ -98,41 +98,8 @@ class Ocp(Stage):
         for name, limit in (("max_intervals", max_intervals), ("max_refinements", max_refinements)):
             if not (isinstance(limit, numbers.Real) and limit >= 0):
                 raise ValueError(f"{name} must be a number, 0 or more, not {limit!r}.")
-        model = self._solving.model()
-        meshing = lay(model, declarations(self).profiles, chosen, grid, _INTERVALS)
-        solution = self._solving.solve(model, meshing, guess, parsed)
-        if mesh_tol is not None:
-            intervals: list[int] = []
-            errors: list[float] = []
-            while solution.success:
-                transcription = trajectory_of(solution).transcription
-                intervals.append(transcription.intervals)
-                errors.append(solution.error)
-                if errors[-1] <= mesh_tol:
-                    outcome = "met"
-                elif intervals[-1] >= max_intervals:
-                    outcome = f"not met within max_intervals = {max_intervals}"
-                elif len(intervals) > max_refinements:
-                    outcome = f"not met within max_refinements = {max_refinements}"
-                else:
-                    meshes = {}
-                    for number, part in transcription.parts.items():
-                        own, order = (
-                            solution(part.model.phase.name).interval_errors,
-                            part.schemes[0].local_order,
-                        )
-                        points = refine(part.mesh, own, mesh_tol, max(order, 1), max_intervals)
-                        meshes[number] = Mesh.of(points, part.methods[0])
-                    solution = self._solving.solve(model, meshing._replace(meshes=meshes), solution, parsed)
-                    continue
-                outcome += f": the error is {errors[-1]:.1e} on {intervals[-1]} intervals"
-                break
-            else:
-                outcome = f"not met: the solve on {len(solution.t) - 1} intervals failed"
-            met = solution.success and errors[-1] <= mesh_tol
-            solution.refinement = Refinement(met, f"mesh_tol = {mesh_tol:g} {outcome}.", intervals, errors)
-            if parsed.print_level:
-                print(solution.refinement.message)
+        request = strategy.Request(chosen, named, grid, mesh_tol, (max_intervals, max_refinements))
+        solution = strategy.solve(self._solving, request, guess, parsed)
         if parsed.error_on_fail and not solution.success:
             raise SolveError(f"Solver failed with {solution.status}. {solution.message}", solution)
         return solution
@@ -145,7 +112,7 @@ class Ocp(Stage):
         for name in settings:
             raise ValueError(f"Method {method!r} has no setting {name!r}.")
         model = self._solving.model()
-        meshing = lay(model, declarations(self).profiles, chosen, grid, _INTERVALS)
+        meshing = lay(model, declarations(self).profiles, chosen, grid, strategy.INTERVALS)
         program = self._solving.program(model, meshing)
         if program.limits.soft(horizons(model, meshing.profiles)) is not None:
             raise ValueError("An nlp dict cannot hold soft constraints.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -59,7 +60,7 @@ class OcpSolution:
 
     @property
     def success(self) -> bool:
-        """Whether the problem on this mesh was solved."""
+        """Whether the problem was solved: on its mesh if that was named, and otherwise as it was stated."""
         return self._result.success
 
     @property
@@ -238,6 +239,17 @@ class OcpSolution:
 def trajectory_of(solution: OcpSolution) -> Trajectory:
     """Return what a solution reads from, for the package's own use."""
     return solution._path
+
+
+def result_of(solution: OcpSolution) -> Result:
+    return solution._result
+
+
+def inaccurate(solution: OcpSolution, message: str) -> OcpSolution:
+    """Return a solution of its mesh as a failure to solve the continuous problem."""
+    failure = copy.copy(solution)
+    failure._result = replace(solution._result, status=Status.INACCURATE, message=message)
+    return failure
 
 
 def arcs_of(solution: OcpSolution) -> list[Arc]:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,32 +12,38 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.control.solution import OcpSolution, trajectory_of
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.model import Model
+from casadi_penalty.control.statement.symbols import Quantity
 from casadi_penalty.control.trajectory import Trajectory
 from casadi_penalty.control.transcription.layout import Transfer
+from casadi_penalty.control.transcription.mesh import Mesh
 from casadi_penalty.control.transcription.meshing import Meshing
 from casadi_penalty.control.transcription.program import Program, horizons
 from casadi_penalty.control.transcription.transcription import Transcription
 from casadi_penalty.nlp.reuse import LastSolver
-from casadi_penalty.sqp.options import Options
 
 # An automatic solve that is repeated with new values meets its first few programs again.
-_KEPT = 4
+_KEPT = 6
 
 
 class Solving:
     def __init__(self, declared: Declarations) -> None:
         self.declared = declared
-        self._model: Model | None = None
+        self._models: dict[object, Model] = {}
         self._programs: dict[Program, LastSolver] = {}
+        # The solutions for which the method was changed, each with the meshes from which that began.
+        self.chosen: WeakKeyDictionary[Trajectory, dict[int, Mesh]] = WeakKeyDictionary()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, made with `copy.deepcopy`, builds its own transcriptions and solvers."""
-        return vars(self) | {"_model": None, "_programs": {}}
+        return vars(self) | {"_models": {}, "_programs": {}, "chosen": WeakKeyDictionary()}
 
-    def model(self) -> Model:
-        if self._model is None or self._model.revision != self.declared.revision:
-            self._model, self._programs = Model(self.declared), {}
-        return self._model
+    def model(self, scales: Mapping[Quantity, Vector] | None = None) -> Model:
+        if any(model.revision != self.declared.revision for model in self._models.values()):
+            self._models, self._programs = {}, {}
+        key = tuple((quantity, *own) for quantity, own in (scales or {}).items())
+        model = self._models.pop(key, None) or Model(self.declared, scales=scales)
+        self._models = dict(list(self._models.items())[1 - _KEPT :]) | {key: model}
+        return model
 
     def program(self, model: Model, meshing: Meshing) -> Program:
         for program in self._programs:
@@ -51,19 +59,20 @@ class Solving:
         self._programs = dict(list(self._programs.items())[1 - _KEPT :]) | {program: LastSolver()}
         return program
 
-    def solve(
-        self, model: Model, meshing: Meshing, guess: OcpSolution | None, options: Options
-    ) -> OcpSolution:
+    def start(
+        self, model: Model, meshing: Meshing, guess: OcpSolution | None
+    ) -> tuple[Program, dict[str, Any]]:
+        """Return a program, and the arguments of its solve."""
         program, profiles, multipliers = self.program(model, meshing), meshing.profiles, {}
         if guess is not None:
             path = trajectory_of(guess)
             profiles = profiles | path.guesses(list(model.symbols.quantities.values()))
             multipliers = _multipliers(path, program.transcription)
-        arguments, soft = program.arguments(profiles), program.limits.soft(horizons(model, profiles))
-        result = self._programs[program].solve(
-            program.problem, options, None, **arguments, **multipliers, soft=soft
-        )
-        return OcpSolution(program, arguments["p"], result)
+        soft = program.limits.soft(horizons(model, profiles))
+        return program, {**program.arguments(profiles), **multipliers, "soft": soft}
+
+    def solver(self, program: Program) -> LastSolver:
+        return self._programs[program]
 
 
 def _multipliers(path: Trajectory, new: Transcription) -> dict[str, Vector]:
@@ -72,9 +81,8 @@ def _multipliers(path: Trajectory, new: Transcription) -> dict[str, Vector]:
     if old.model is not new.model:
         return {}
     for before, after in zip(old.parts.values(), new.parts.values(), strict=True):
-        if before.methods[0] != after.methods[0] and {before.methods[0].name, after.methods[0].name} != {
-            "radau"
-        }:
+        names = {before.methods[0].name, after.methods[0].name}
+        if before.methods[0] != after.methods[0] and names != {"radau"}:
             return {}
     return {
         "lam_x0": Transfer(old.variables, new.variables).multipliers(path.point.lam_x),

@@ -27,6 +27,8 @@ class Status(StrEnum):
     STEP_TOO_LONG = "Step_Too_Long"
     STEP_RELAXED = "Constraints_Relaxed"
     STEP_NOT_SOLVED = "Subproblem_Not_Solved"
+    # From an Ocp that chooses its own mesh.
+    INACCURATE = "Mesh_Too_Coarse"
 
     @property
     def success(self) -> bool:

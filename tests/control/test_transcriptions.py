@@ -128,6 +128,7 @@ def test_an_integrator_finds_the_same_control_as_rk4():
     assert exact.costate("x") == pytest.approx(rk4.costate("x"), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:This answer is far")
 @pytest.mark.parametrize("algebraic", [False, True], ids=["ode", "dae"])
 @pytest.mark.parametrize("settings", [settings for settings, _ in SCHEMES], ids=label)
 def test_the_error_is_the_interpolants_distance_from_the_flow(settings, algebraic):

@@ -65,7 +65,7 @@ def profile(symbols: Symbols, quantity: Quantity, given: Any, t0: float) -> Prof
         return constant(table[0])
     knots = np.linspace(0, 1, len(table) + (quantity.kind is Kind.SIGNAL))
     if quantity.kind is not Kind.SIGNAL:
-        return _joined(knots, table)
+        return joined(knots, table)
     last = len(table) - 1
     return Profile(lambda at, _: table[np.minimum(at * len(table) + 1e-9, last).astype(int)], fractions=knots)
 
@@ -83,7 +83,7 @@ def on_mesh(given: Profile, mesh: Vector, quantity: Quantity) -> Profile:
             f"The {quantity} has {len(given.table)} samples, but the grid has {len(mesh)} points. "
             "Give one for each point, or say when they were taken: Samples(values, dt=...) or t=..."
         )
-    return _joined(mesh, given.table)
+    return joined(mesh, given.table)
 
 
 def number(given: Profile) -> float:
@@ -144,7 +144,7 @@ def _table(given: Any, quantity: Quantity, what: str) -> Vector:
 def _sampled(given: Samples, quantity: Quantity, t0: float, what: str) -> Profile:
     table = _table(_numbers(given.values, what), quantity, what)
     if given.t is None and given.dt is None:
-        return replace(_joined(np.linspace(0, 1, len(table)), table), table=table)
+        return replace(joined(np.linspace(0, 1, len(table)), table), table=table)
     if given.dt is None:
         times = _numbers(given.t, f"{what}: t").ravel()
     elif given.t is None:
@@ -157,7 +157,7 @@ def _sampled(given: Samples, quantity: Quantity, t0: float, what: str) -> Profil
     return Profile(lambda _, at: _interpolate(at, times, columns), joined=True, times=times)
 
 
-def _joined(knots: Vector, table: Vector) -> Profile:
+def joined(knots: Vector, table: Vector) -> Profile:
     return Profile(lambda at, _: _interpolate(at, knots, table.T), joined=True, fractions=knots)
 
 

@@ -53,6 +53,9 @@ class Collocation:
         return defects, self._steps(interval, integrand) @ weights[:, -1]
 
     def interpolate(self, interval: Interval, tau: Any) -> tuple[ca.SX, ca.SX]:
+        if self.defects_at_points:
+            # The same polynomial, without the dynamics: that is cheaper, and better where they are stiff.
+            return interval.x @ lagrange(self.state_points, tau), interval.z @ lagrange(self.points, tau)
         rise = self._steps(interval, interval.model.ode) @ self._quadrature(tau)
         return interval.x[:, 0] + rise, interval.z @ lagrange(self.points, tau)
 

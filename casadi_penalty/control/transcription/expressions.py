@@ -40,7 +40,8 @@ def kept(owner: Any, key: object, build: Callable[[], Any]) -> Any:
 
 
 class Graph:
-    def __init__(self, transcription: Transcription) -> None:
+    def __init__(self, transcription: Transcription, hats: Mapping[int, ca.DM] | None = None) -> None:
+        """With `hats`, x ends in further unknowns. By phase, `hats` @ those is added to the mesh points."""
         self._transcription, self._model = transcription, transcription.model
         model, parts = self._model, transcription.parts
         # p holds the parameters, and then for each phase q at both ends of each interval.
@@ -50,7 +51,12 @@ class Graph:
             shape = part.intervals, 2, part.model.size(Kind.SIGNAL)
             self.signals[number] = first + np.arange(np.prod(shape)).reshape(shape)
             first += self.signals[number].size
-        self._w, self._p = ca.MX.sym("w", transcription.variables.size), ca.MX.sym("p", first)
+        size, hats = transcription.variables.size, hats or {}
+        self._w = ca.MX.sym("w", size + sum(own.size2() for own in hats.values()))
+        self._p = ca.MX.sym("p", first)
+        self._moves: dict[int, ca.MX] = {}
+        for number, own in hats.items():
+            self._moves[number] = own @ self._w[size : (size := size + own.size2())]
         column = ca.vertcat(model.objective, *(row.expression for row in transcription.once))
         self.totals: Totals = kept(model, tuple(transcription.once), lambda: model.totals(column))
         self.nlp = {"x": self._w, "p": self._p, **self._assemble({})}
@@ -87,7 +93,8 @@ class Graph:
         rows = []
         for number, part in parts.items():
             rows += [] if part.sequential else [defects[number]]
-            rows += [_path(part, kind, values[number]) for kind in UNKNOWNS if part.groups[kind]]
+            moves = self._moves.get(number)
+            rows += [_path(part, kind, values[number], moves) for kind in UNKNOWNS if part.groups[kind]]
         return {"f": totals[0], "g": ca.veccat(ca.MX(0, 1), *rows, totals[1:, 0])}
 
     def _evaluate(
@@ -100,7 +107,9 @@ class Graph:
             if kick is not None:
                 own = own._replace(x=ca.horzcat(own.x[:, 0] + kick[:, 0], own.x[:, 1:]))
             jumps = None if part.sequential else kick
-            defects[number], integral = _stages(part, totals.integrands[number], own, jumps)
+            defects[number], integral = _stages(
+                part, totals.integrands[number], own, jumps, self._moves.get(number)
+            )
             sums += integral
             if number in totals.summands:
                 sums += ca.sum2(_read(part, totals.summands[number], own, np.arange(part.intervals)))
@@ -142,20 +151,30 @@ def _in_order(pieces: list[ca.MX], places: list[Integers]) -> ca.MX:
     return ca.horzcat(*pieces) if np.all(np.diff(order) == 1) else ca.horzcat(*pieces)[:, order.tolist()]
 
 
-def _stage(model: Dynamics, scheme: Scheme, integrand: ca.Function) -> ca.Function:
-    interval = Interval(model, scheme)
-    return ca.Function("stage", interval.inputs, list(scheme.equations(interval, integrand)), {"cse": True})
+def stage(model: Dynamics, scheme: Scheme, integrand: ca.Function) -> ca.Function:
+    """One interval's inputs -> its defects and its integrals."""
+
+    def build() -> ca.Function:
+        interval = Interval(model, scheme)
+        outputs = map(ca.densify, scheme.equations(interval, integrand))
+        return ca.Function("stage", interval.inputs, list(outputs), {"cse": True})
+
+    return kept(integrand, scheme, build)
 
 
-def _stages(part: Part, integrand: ca.Function, values: Values, kicks: ca.MX | None) -> tuple[ca.MX, ca.MX]:
+def _stages(
+    part: Part, integrand: ca.Function, values: Values, kicks: ca.MX | None, moves: ca.MX | None
+) -> tuple[ca.MX, ca.MX]:
     """Return the defects, a column for each state point after the first, and the integral."""
     defects, places, integral = [], [], 0
     for scheme, numbers in part.by_scheme(np.arange(part.intervals)):
         inputs, width = _inputs(part, values, scheme, numbers), len(scheme.state_points)
+        if moves is not None:
+            starts, ends = (moves[(numbers + side).tolist()].T for side in (0, 1))
+            inputs[4] += ca.vertcat(starts, ends - starts)
         if kicks is not None:
             inputs[0][:, width - 1 :: width] -= kicks[:, (numbers + 1).tolist()]
-        stage = kept(integrand, scheme, lambda: _stage(part.model, scheme, integrand))  # noqa: B023
-        own, integrals = stage.map(len(numbers))(*inputs)
+        own, integrals = stage(part.model, scheme, integrand).map(len(numbers))(*inputs)
         defects.append(own)
         places.append(np.array(part.points[Kind.STATE].of(numbers, width - 1)))
         integral += ca.sum2(integrals)
@@ -191,7 +210,7 @@ def _simulate(part: Part, values: Values, kicks: ca.MX | None) -> ca.MX:
     return ca.horzcat(values.x, advance.mapaccum(count)(values.x + kicks[:, 0], kicks[:, 1:], *others))
 
 
-def _path(part: Part, kind: Kind, values: Values) -> ca.MX:
+def _path(part: Part, kind: Kind, values: Values, moves: ca.MX | None) -> ca.MX:
     """Return a group of path constraints at each of the points of its kind."""
     model, points, chosen = part.model, part.points[kind], part.constrained(kind)
     numbers, local, fractions = points.interval[chosen], points.local[chosen], points.fractions[chosen]
@@ -209,4 +228,7 @@ def _path(part: Part, kind: Kind, values: Values) -> ca.MX:
     (fraction, *unknowns, _, _), tau, ends = rows.sx_in(), ca.SX.sym("tau"), ca.SX.sym("q", q.size1(), 2)
     value = rows(model.t0 + model.T * fraction, *unknowns, between(ends, tau), model.c)
     path = ca.Function("path", [fraction, tau, *unknowns, ends, model.c], [value])
-    return path.map(len(numbers))(to_dm(fractions).T, to_dm(points.taus[chosen]).T, x, u, z, q, values.c)
+    at, taus = to_dm(fractions), to_dm(points.taus[chosen])
+    if moves is not None:
+        at += (1 - taus) * moves[numbers.tolist()] + taus * moves[(numbers + 1).tolist()]
+    return path.map(len(numbers))(at.T, taus.T, x, u, z, q, values.c)

@@ -14,6 +14,8 @@ from casadi_penalty.control.statement.symbols import Kind
 
 # From a start that is O(h) away, this many leave an error of O(h⁸) in the algebraic variables.
 _NEWTON_STEPS = 3
+# For an integrator whose failure is an answer, and no news to the user.
+QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
 
 
 class Scheme(Protocol):

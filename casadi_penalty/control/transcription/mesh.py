@@ -12,9 +12,6 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.control.transcription.layout import Integers
 from casadi_penalty.control.transcription.method import Method
 
-# An error estimate from a coarse interval is too rough to justify cutting it finer than this at once.
-_MOST_PIECES = 4
-
 # Times this close, as fractions, are one mesh point.
 SAME = 1e-9
 
@@ -65,13 +62,3 @@ def make_points(grid: Any, t0: float, T: float) -> Vector:
             f"Give times from {t0:g} to {t0 + T:g}, or fractions of the horizon from 0 to 1."
         )
     return (points - first) / length
-
-
-def refine(mesh: Vector, errors: Vector, tolerance: float, order: int, max_intervals: int) -> Vector:
-    """Split the intervals whose error is above the tolerance, worst first, as far as the limit allows."""
-    wanted = np.clip(np.ceil((errors / tolerance) ** (1 / order)), 1, _MOST_PIECES).astype(int) - 1
-    worst_first = np.argsort(-errors, kind="stable")
-    granted = np.minimum(np.cumsum(wanted[worst_first]), max(max_intervals - len(errors), 0)).astype(int)
-    pieces = np.ones(len(errors), int)
-    pieces[worst_first] += np.diff(granted, prepend=0)
-    return np.interp(np.arange(pieces.sum() + 1), np.append(0, np.cumsum(pieces)), mesh)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.statement.model import Dynamics, Model
+from casadi_penalty.control.statement.model import Dynamics, Model, given
 from casadi_penalty.control.statement.profiles import Profile, on_mesh
-from casadi_penalty.control.statement.symbols import Quantity
+from casadi_penalty.control.statement.symbols import Kind, Quantity
 from casadi_penalty.control.transcription.mesh import Mesh, including, make_points
 from casadi_penalty.control.transcription.method import Method
 
@@ -59,6 +59,16 @@ def lay(model: Model, profiles: Mapping[str, Profile], method: Method, grid: Any
             raise ValueError(f"The time {time:g} given to at() falls between two steps{_of(dynamics)}.")
         meshing.meshes[number] = Mesh.of(whole, _method(dynamics, method))
     return meshing
+
+
+def knots(dynamics: Dynamics, profiles: Mapping[str, Profile]) -> Vector:
+    """Return the fractions of a phase at which its varying parameters jump or bend."""
+    (t0, T), found = dynamics.phase.expected(profiles), [np.zeros(0)]
+    for signal in dynamics.visible(Kind.SIGNAL):
+        profile = given(signal, profiles)
+        found += [profile.fractions, (profile.times - t0) / T]
+    fractions = np.unique(np.concatenate(found))
+    return fractions[(fractions > 0) & (fractions < 1)]
 
 
 def _method(dynamics: Dynamics, method: Method) -> Method:

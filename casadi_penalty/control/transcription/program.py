@@ -20,6 +20,7 @@ from casadi_penalty.model.problem import Problem
 
 # Gauss's two points lie this share of an interval to either side of its middle.
 _GAUSS = 0.5 / np.sqrt(3)
+_BEFORE = 1e-11
 
 
 def horizons(model: Model, profiles: Mapping[str, Profile]) -> dict[int, Horizon]:
@@ -104,6 +105,9 @@ class Program:
                 name = quantity.name if quantity.name in profiles else controls.get(quantity, quantity).name
                 namesake = quantity.name.removeprefix(model.phase.prefix), quantity.size
                 if name in profiles:
+                    if quantity.kind is not Kind.STATE and part.schemes[0].defects_at_points:
+                        # The last point of an interval is at its end, but before any jump there.
+                        fractions = fractions - _BEFORE
                     values = profiles[name].read(fractions, t0 + T * fractions)
                 elif quantity.kind is Kind.STATE:
                     begin = np.where(np.isnan(first[own]), reached.get(namesake, last[own]), first[own])

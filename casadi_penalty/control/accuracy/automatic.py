@@ -1,0 +1,126 @@
+"""The choice of method: try shooting, check its answer, and turn to Radau with refinement if it is off."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from casadi_penalty.arrays import Vector
+from casadi_penalty.control.accuracy.error import drift
+from casadi_penalty.control.accuracy.gain import halved
+from casadi_penalty.control.accuracy.refinement import Assessment, Refiner
+from casadi_penalty.control.accuracy.splitting import Freedom
+from casadi_penalty.control.run import Run
+from casadi_penalty.control.solution import OcpSolution, inaccurate, trajectory_of
+from casadi_penalty.control.statement.model import Model
+from casadi_penalty.control.transcription.mesh import Mesh, including
+from casadi_penalty.control.transcription.meshing import Meshing, knots
+from casadi_penalty.control.transcription.method import Method
+
+# What a solve with no settings promises of the cost, and the tolerance to which it refines to keep that.
+PROMISE, MESH_TOL = 1e-3, 1e-4
+# Shooting's answer stands only if it breaks no constraint by more than this, and no interval's dynamics.
+_SOUND = 1e-2
+# Nor may the errors of all its intervals add up to more than this.
+_ACCUMULATED = 3e-2
+_RADAU = Method("radau")
+
+
+def freedoms(model: Model, degree: bool, holding: bool) -> dict[int, Freedom]:
+    stepwise = model.stepwise
+    return {n: Freedom(n not in stepwise, degree, holding and n not in stepwise) for n in model.phases}
+
+
+def with_knots(model: Model, meshing: Meshing, most: float) -> tuple[Meshing, dict[int, Vector]]:
+    """Add mesh points where a varying parameter jumps or bends. Also return those, and the samples'."""
+    meshes, needed = dict(meshing.meshes), {}
+    for number, mesh in meshes.items():
+        own = knots(model.phases[number], meshing.profiles)
+        if number in model.stepwise or len(own) > most / 2:
+            own = np.zeros(0)
+        samples = [at for sample, at in meshing.samples.items() if sample.phase == number]
+        needed[number] = np.unique(np.concatenate([[0, 1], own, *samples]))
+        meshes[number] = Mesh.of(including(mesh.points, own), mesh.methods[0])
+    return meshing._replace(meshes=meshes, follow=True), needed
+
+
+def by_radau(run: Run, meshing: Meshing, first: OcpSolution, sound: bool) -> Assessment:
+    """Solve by Radau on the same points. `first` is shooting's answer, and the best start if `sound`."""
+    model = run.rescaled(meshing, first if sound else None)
+    meshes = {
+        number: mesh
+        if model.phases[number].discrete
+        else Mesh.of(mesh.points, replace(_RADAU, constant_controls=number in model.stepwise))
+        for number, mesh in meshing.meshes.items()
+    }
+    meshing, failures = meshing._replace(meshes=meshes), []
+
+    def attempts() -> Iterator[OcpSolution]:
+        if sound:
+            yield run.solve(model, meshing, first)
+        yield run.best(model, meshing)
+        if run.options.retry:
+            if not sound:
+                yield run.solve(model, meshing, first)
+            # A mesh may be too coarse to be feasible.
+            finer = {n: mesh if n in model.stepwise else halved(halved(mesh)) for n, mesh in meshes.items()}
+            yield run.solve(model, meshing._replace(meshes=finer), run.guess)
+
+    for solution in attempts():
+        if solution.success:
+            return Assessment(run, meshing, solution)
+        failures.append(solution)
+        if run.is_spent(solution):
+            break
+    return Assessment(run, meshing, failures[0] if first.success else first)
+
+
+def is_sound(solution: OcpSolution) -> bool:
+    return solution.success and not drift(trajectory_of(solution), _SOUND)
+
+
+def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, int]) -> OcpSolution:
+    """Return `first` if it is the continuous problem's optimum, as promised, and else find that."""
+    if run.is_spent(first):
+        return first
+    model, sound = trajectory_of(first).model, is_sound(first)
+    shooting = Assessment(run, meshing, first)
+    # With no cost to vouch for them, the states themselves must keep the promise.
+    allowed = PROMISE if model.objective.is_constant() else _ACCUMULATED
+    stands = (
+        sound
+        and max(shooting.error, shooting.violation) <= _SOUND
+        and sum(own.sum() for own in shooting.dynamics.values()) <= allowed
+    )
+    if stands and shooting.gain is not None and shooting.gain.total <= PROMISE / 2:
+        return first
+    knotted, kept = with_knots(model, meshing, limits[0])
+    last = refined(run, by_radau(run, knotted, first, sound), kept, limits)
+    if not stands:
+        return last
+    if last.success:
+        return first if abs(first.cost - last.cost) <= PROMISE * abs(last.cost) else last
+    if shooting.gain is None:
+        message = f"The cost could not be checked: a solve on a finer mesh ended with {last.status}."
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+    return first if shooting.gain is None or shooting.gain.total <= PROMISE else last
+
+
+def refined(run: Run, start: Assessment, kept: dict[int, Vector], limits: tuple[int, int]) -> OcpSolution:
+    """Refine as far as the promise needs. A solution that does not keep it is no success."""
+    if not start.solution.success:
+        return start.solution
+    refiner = Refiner(run, freedoms(start.path.model, True, True), kept, *limits)
+    last, refinement = refiner.refine(start, thin=False)
+    solution = last.solution
+    if solution.success and not last.meets(PROMISE):
+        solution = inaccurate(
+            solution,
+            f"The answer is not known to be within {PROMISE:.1%} of the optimum: {refinement.message} "
+            "Raise that limit, give a better guess, or name a method and a grid to take their answer.",
+        )
+    solution.refinement = refinement
+    return solution

@@ -1,0 +1,257 @@
+"""Solve, measure the three errors, and change the mesh, until all are below a tolerance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from casadi_penalty.arrays import Vector
+from casadi_penalty.control.accuracy.error import TIGHTEST, interval_errors, signal_errors
+from casadi_penalty.control.accuracy.gain import Gain, gain, halved, level
+from casadi_penalty.control.accuracy.merging import merged
+from casadi_penalty.control.accuracy.sliding import aligned, can_slide, slid
+from casadi_penalty.control.accuracy.splitting import Excess, Freedom, Splitter, split
+from casadi_penalty.control.accuracy.structure import Structure
+from casadi_penalty.control.accuracy.violation import Violations, path_rows, violations
+from casadi_penalty.control.run import Run
+from casadi_penalty.control.solution import OcpSolution, Refinement, result_of, trajectory_of
+from casadi_penalty.control.transcription.mesh import Mesh, including
+from casadi_penalty.control.transcription.meshing import Meshing
+
+# With errors above this the path is too far off for its cost to be worth a second solve.
+_ROUGH = 1e-3
+# A solution with an error above this may be a false root of its equations, and is no start for the next.
+_ASTRAY = 0.5
+# The share of the tolerance that the check's own integrator may use.
+_INTEGRATOR = 1e-5
+# One refinement aims to lower the largest error by no more than this factor.
+_STRIDE = 1e-3
+# A draft's cost must settle to this share of the tolerance.
+_SETTLED = 0.1
+# The intervals that are left as they are may together use this share of the cost's tolerance.
+_SHARE = 0.3
+# Merging costs a few solves, and is tried if it leaves no more than this share of the intervals.
+_WORTH_MERGING = 0.75
+_ROUNDS_AFTER_MERGING = 3
+# Switches are moved to their places at most this often. More than so many of them are chatter.
+_SLIDES, _MOST_SWITCHES = 4, 100
+# They are moved again if that was done on a mesh whose error was this far above the tolerance.
+_EXACT = 10
+
+
+class Assessment:
+    """A solution's errors. Each is measured when it is first asked for."""
+
+    def __init__(self, run: Run, meshing: Meshing, solution: OcpSolution) -> None:
+        self.solution, self.path, self._run = solution, trajectory_of(solution), run
+        self.meshing = meshing._replace(meshes=self.path.transcription.meshes)
+        self.intervals = self.path.transcription.intervals
+
+    @cached_property
+    def dynamics(self) -> dict[int, Vector]:
+        arcs, tol = self.path.arcs, max(_INTEGRATOR * self._run.mesh_tol, TIGHTEST)
+        errors = {number: interval_errors(self.path, arc, tol) for number, arc in arcs.items()}
+        self.solution.interval_errors = np.concatenate(list(errors.values()))
+        return {
+            n: np.maximum(own, signal_errors(arcs[n], self.meshing.profiles)) for n, own in errors.items()
+        }
+
+    @cached_property
+    def violations(self) -> dict[int, Violations]:
+        return {number: violations(arc, self._run.options.tol) for number, arc in self.path.arcs.items()}
+
+    @cached_property
+    def gain(self) -> Gain | None:
+        """None if the solve on the finer mesh fails."""
+        path, meshes = self.path, self.meshing.meshes
+        if path.model.objective.is_constant() or meshes.keys() <= path.model.stepwise:
+            return Gain(0.0, 1.0, {number: np.zeros(len(mesh.methods)) for number, mesh in meshes.items()})
+        finer = meshes | {
+            n: halved(meshes[n], own.switches())
+            for n, own in self.structures.items()
+            if n not in path.model.stepwise
+        }
+        fine, start = self._run.sketch(
+            path.model,
+            self.meshing._replace(meshes=finer),
+            self.solution,
+            _SETTLED * self._run.mesh_tol,
+            False,
+        )
+        return gain(path, trajectory_of(fine), start) if self._run.is_usable(result_of(fine)) else None
+
+    @cached_property
+    def structures(self) -> dict[int, Structure]:
+        return {n: Structure(self.path, arc) for n, arc in self.path.arcs.items() if not arc.model.discrete}
+
+    @property
+    def error(self) -> float:
+        return float(max(own.max() for own in self.dynamics.values()))
+
+    @property
+    def violation(self) -> float:
+        return float(max(own.amount.max() for own in self.violations.values()))
+
+    def meets(self, tol: float) -> bool:
+        return max(self.error, self.violation) <= tol and self.gain is not None and self.gain.total <= tol
+
+    def __str__(self) -> str:
+        parts = [f"the error is {self.error:.1e} in the dynamics"]
+        number = max(self.violations, key=lambda number: self.violations[number].amount.max())
+        arc, worst = self.path.arcs[number], self.violations[number]
+        if self.violation:
+            k = worst.amount.argmax()
+            time = arc.times(np.interp(k + worst.tau[k], np.arange(len(arc.part.mesh)), arc.part.mesh))
+            parts.append(
+                f"{self.violation:.1e} in {path_rows(arc.model).rows[worst.row[k]].name} at t = {time:.4g}"
+            )
+        if "gain" in vars(self):
+            parts.append(f"{self.gain.total:.1e} in the cost" if self.gain else "unknown in the cost")
+        return f"on {self.intervals} intervals {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}"
+
+
+@dataclass
+class Refiner:
+    run: Run
+    freedom: dict[int, Freedom]
+    # The points that every mesh must have.
+    kept: dict[int, Vector]
+    max_intervals: int
+    max_refinements: int
+    _slides: int = 0
+    # The error of the dynamics just after the switches were last moved.
+    _slid_at: float = 0.0
+    _cost_is_met: bool = False
+
+    @property
+    def tol(self) -> float:
+        return self.run.mesh_tol
+
+    def refine(self, first: Assessment, thin: bool) -> tuple[Assessment, Refinement]:
+        """Return the last solution. With `thin`, intervals are merged once the tolerance is met."""
+        history = [first]
+        outcome = self._until_met(history, self.max_refinements, finish=not thin)
+        if thin and outcome == "met":
+            history += self._thinned(history[-1], self.max_refinements - len(history))
+        if not outcome.endswith("failed") and not history[-1].solution.success:
+            outcome = self._until_met(history, self.max_refinements, finish=True)
+        while self.run.is_over and len(history) > 1 and not history[-1].solution.success:
+            outcome = f"not met {self._limit(history.pop(), 0)}"
+        last = history[-1]
+        if last.solution.success:
+            outcome += f": {last}"
+        solved = history[: None if last.solution.success else -1]
+        return last, Refinement(
+            outcome.startswith("met"),
+            f"mesh_tol = {self.tol:g} {outcome}.",
+            [own.intervals for own in solved],
+            [own.solution.error for own in solved],
+        )
+
+    def _until_met(self, history: list[Assessment], rounds: int, finish: bool) -> str:
+        """Add solutions to the history. Without `finish`, the last may be a draft."""
+        while self.run.is_usable(result_of((last := history[-1]).solution)):
+            limit, switches = self._limit(last, rounds + 1 - len(history)), self._switches(last)
+            # A switch that sticks to a mesh point can hide its cost from the check.
+            met = (limit or not switches) and self._meets(last)
+            meshes = last.meshing.meshes if met or limit else self._split(last, switches)
+            if meshes != last.meshing.meshes or (switches and not (met or limit)):
+                history.append(self._solve(last, meshes, switches))
+                if switches:
+                    self._slides, self._slid_at = self._slides + 1, history[-1].error
+            elif last.solution.success or not finish:
+                return "met" if met else f"not met {limit or 'by any finer mesh'}"
+            else:
+                finished = self.run.finish(last.meshing, last.solution)
+                history[-1] = Assessment(self.run, last.meshing, finished)
+                if not finished.success:
+                    break
+        return f"not met: the solve on {last.intervals} intervals failed"
+
+    def _meets(self, last: Assessment) -> bool:
+        """A draft's cost is not checked again, since that of its finished solution will be."""
+        if self._cost_is_met and not last.solution.success:
+            return max(last.error, last.violation) <= self.tol
+        return last.meets(self.tol)
+
+    def _aim(self, last: Assessment) -> float:
+        """Return the tolerance for the next mesh. Smaller errors will change when the large ones are gone."""
+        return max(self.tol, _STRIDE * min(max(last.error, last.violation), 1))
+
+    def _limit(self, last: Assessment, rounds: int) -> str:
+        if self.run.is_over:
+            return f"within max_wall_time = {self.run.options.max_wall_time:g}"
+        if last.intervals >= self.max_intervals:
+            return f"within max_intervals = {self.max_intervals}"
+        return "" if rounds > 0 else f"within max_refinements = {self.max_refinements}"
+
+    def _switches(self, last: Assessment) -> dict[int, Vector]:
+        """Return the switches of each phase in which they should be moved."""
+        found = {}
+        for number, structure in last.structures.items() if self._slides < _SLIDES else ():
+            arc = last.path.arcs[number]
+            free = self.freedom[number]
+            # A polynomial control would cheat its way past the switch.
+            if (
+                free.points
+                and can_slide(arc.part)
+                and (arc.part.held.all() or (free.holding and structure.may_hold))
+            ):
+                own = structure.switches()
+                placed = (
+                    (self._slid_at <= _EXACT * self.tol or last.error > self.tol)
+                    and self._slides
+                    and len(including(arc.part.mesh, own)) == len(arc.part.mesh)
+                )
+                if 0 < len(own) <= _MOST_SWITCHES and not placed:
+                    found[number] = own
+        return found if last.intervals + sum(map(len, found.values())) < self.max_intervals else {}
+
+    def _split(self, last: Assessment, switches: dict[int, Vector]) -> dict[int, Mesh]:
+        tol, splitters = self._aim(last), {}
+        worst = max(last.error, last.violation)
+        # A cost that was right stays so on a finer mesh, until the last check.
+        is_due = worst <= (self.tol if self._cost_is_met else max(_ROUGH, self.tol))
+        cost = last.gain if is_due and not switches else None
+        if cost is not None:
+            self._cost_is_met = cost.total <= self.tol
+        for number, structure in last.structures.items():
+            mesh, broken = last.meshing.meshes[number], last.violations[number]
+            gains = np.zeros(len(mesh.methods))
+            if cost is not None and cost.total > tol:
+                gains = cost.parts[number] / level(cost.parts, _SHARE * tol)
+            elif cost is None and worst <= tol and not switches:
+                gains += 2
+            excess = Excess(last.dynamics[number] / tol, broken.amount / tol, gains)
+            splitters[number] = Splitter(mesh, structure, excess, broken, self.freedom[number], tol)
+            splitters[number].spare(switches.get(number, np.zeros(0)))
+        most = int(min(self.max_intervals, 1e9)) - sum(map(len, switches.values()))
+        return split(last.meshing.meshes, splitters, most)
+
+    def _thinned(self, met: Assessment, rounds: int) -> list[Assessment]:
+        """Return the solutions that lead to a smaller mesh which meets the tolerance too, if there is one."""
+        meshes = met.meshing.meshes | {
+            n: merged(met.path.arcs[n], structure, self.kept[n], self.freedom[n], self.tol)
+            for n, structure in met.structures.items()
+        }
+        if rounds < 0 or sum(len(mesh.methods) for mesh in meshes.values()) > _WORTH_MERGING * met.intervals:
+            return []
+        history = [self._solve(met, meshes, {})]
+        outcome = self._until_met(history, min(rounds, _ROUNDS_AFTER_MERGING), finish=True)
+        return history if outcome == "met" and history[-1].intervals < met.intervals else []
+
+    def _solve(self, last: Assessment, meshes: dict[int, Mesh], switches: dict[int, Vector]) -> Assessment:
+        run, model, guess = self.run, last.path.model, last.solution
+        for number, own in switches.items():
+            meshes = meshes | {number: aligned(meshes[number], own, self.kept[number])}
+        meshing, guess = slid(run, model, last.meshing._replace(meshes=meshes), guess, switches, self.kept)
+        if last.error > _ASTRAY and (fresh := run.best(model, meshing)).success:
+            return Assessment(run, meshing, fresh)
+        solution = run.sketch(model, meshing, guess, _SETTLED * self._aim(last))[0]
+        # A solution that cheats on its mesh can be a worse start than the user's own.
+        if not run.is_usable(result_of(solution)) and not run.is_spent(solution):
+            again = run.solve(model, meshing, run.guess)
+            solution = again if again.success else run.solve(model, meshing, solution)
+        return Assessment(run, meshing, solution)

@@ -1,0 +1,118 @@
+"""A first guess for the states, and their scales, from simulating the dynamics."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+from collections.abc import Mapping
+
+import casadi as ca
+import numpy as np
+
+from casadi_penalty.arrays import Vector
+from casadi_penalty.control.statement.model import Dynamics, Model
+from casadi_penalty.control.statement.profiles import Profile, constant, joined
+from casadi_penalty.control.statement.symbols import Kind, Quantity, When
+from casadi_penalty.control.trajectory import Arc, Trajectory
+from casadi_penalty.control.transcription.evaluation import at_each
+from casadi_penalty.control.transcription.expressions import kept
+from casadi_penalty.control.transcription.interval import QUIET, Interval
+from casadi_penalty.control.transcription.method import Method
+from casadi_penalty.control.transcription.program import Program
+from casadi_penalty.control.transcription.shooting import Step
+from casadi_penalty.sqp.result import Point
+
+_ROUGH = {"abstol": 1e-9, "reltol": 1e-5, "max_num_steps": 2000} | QUIET
+# A state that grows by this factor in the second half of a phase is running away, and is no guess.
+_RUNAWAY = 1e3
+# Scales are powers of this, so that new values of the parameters seldom change them.
+_BASE = 100.0
+# Anything smaller may be rounding's stand-in for 0.
+_NOISE = 1e-10
+
+
+def has_no_aim(model: Model, profiles: Mapping[str, Profile]) -> bool:
+    """Whether nothing says where any state goes: none has a guess or a bound at its end."""
+    states = [state for phase in model.phases.values() for state in phase.visible(Kind.STATE)]
+    ends = {row.bounds.quantity for row in model.rows if row.bounds and row.bounds.when is When.END}
+    return not any(state.name in profiles or state in ends for state in states)
+
+
+def simulated(program: Program, profiles: Mapping[str, Profile]) -> dict[str, Profile] | None:
+    """Return guesses that meet the dynamics, or None if those run away, leave their bounds or stand still.
+
+    A control with no guess is at the middle of its bounds.
+    """
+    if any(part.sequential for part in program.transcription.parts.values()):
+        return None
+    guesses: dict[str, Profile] = {}
+    p, moved = program.parameters(profiles), False
+    limits, nothing = program.limits.arguments(p), np.zeros(0)
+
+    def arc(number: int) -> Arc:
+        w = np.clip(program.guess({**profiles, **guesses}, p), limits["lbx"], limits["ubx"])
+        return Trajectory(program, p, Point(w, 0.0, nothing, nothing, nothing)).arcs[number]
+
+    for number, model in program.model.phases.items():
+        lower, upper = arc(number).limits(Kind.CONTROL)
+        for control in model.visible(Kind.CONTROL):
+            low, high = lower[model.entries(control)], upper[model.entries(control)]
+            if control.name not in profiles and (finite := np.isfinite(high - low)).any():
+                guesses[control.name] = constant((np.where(finite, low, 0) + np.where(finite, high, 0)) / 2)
+        before = arc(number)
+        if (paths := _integrate(before)) is None:
+            return None
+        moved |= not np.allclose(paths[Kind.STATE], before.values.x[:, before.part.nodes], 1e-3, 1e-12)
+        for kind, values in paths.items():
+            for quantity in model.quantities[kind]:
+                table = values[model.entries(quantity)].T * model.scale_of(quantity)
+                guesses[quantity.name] = joined(before.part.mesh, table)
+    return guesses if moved else None
+
+
+def _integrate(arc: Arc) -> dict[Kind, Vector] | None:
+    """Return the states and algebraic variables at the mesh points, from the arc's start and controls."""
+    part, model, (x, u, z, q, c) = arc.part, arc.model, arc.values
+    advance = kept(model, ("advance", part.intervals), lambda: _advance(model).mapaccum(part.intervals))
+    start = np.append(x[:, 0], z[:, 0])
+    spans, controls = np.array([part.mesh[:-1], np.diff(part.mesh)]), u[:, part.points[Kind.CONTROL].first]
+    try:
+        # CasADi prints the inputs of a failed integration.
+        with contextlib.redirect_stderr(io.StringIO()):
+            (reached,) = at_each(advance, 1, start, controls, q, spans, c)
+    except RuntimeError:
+        return None
+    path = np.column_stack([start, reached.reshape(part.intervals, -1).T])
+    states, algebraic = np.vsplit(path, [len(x)])
+    algebraic[:, 0] = algebraic[:, 1]
+    lower, upper = arc.limits(Kind.STATE)[:, :, None] / model.scale[Kind.STATE][:, None]
+    sizes = np.abs(states[:, part.mesh <= 0.5]).max(axis=1, initial=1, keepdims=True)
+    within = (states >= lower - 1e-4 * sizes) & (states <= upper + 1e-4 * sizes)
+    if not (np.isfinite(path).all() and within.all() and (np.abs(states) <= _RUNAWAY * sizes).all()):
+        return None
+    return {Kind.STATE: states, Kind.ALGEBRAIC: algebraic}
+
+
+def _advance(model: Dynamics) -> ca.Function:
+    """((x, z), u, q, span, c) -> (x, z) at the end of the interval."""
+    interval = Interval(model, Step() if model.discrete else Method("multiple_shooting").scheme())
+    x, z = interval.x[:, 0], interval.consistent(0.0, interval.x[:, 0], interval.z)
+    if model.discrete:
+        ends = [interval.at(model.ode, 0.0, x, z), z]
+    else:
+        ends = interval.flow("cvodes", _ROUGH, model.pointwise("nothing", ca.SX(0, 1)), z, 1.0, [1.0])[:2]
+    inputs = [ca.vertcat(x, interval.z), interval.u, *interval.inputs[3:]]
+    return ca.Function("advance", inputs, [ca.densify(ca.vertcat(*ends))])
+
+
+def scales(model: Model, *guesses: Mapping[str, Profile]) -> dict[Quantity, Vector]:
+    """Return a scale for each state that has none of its own, and whose size in the guesses is far from 1."""
+    result, fractions = {}, np.linspace(0, 1, 201)
+    for state in (state for phase in model.phases.values() for state in phase.visible(Kind.STATE)):
+        tables = [own[state.name].read(fractions, fractions) for own in guesses if state.name in own]
+        if tables and (state.scale == 1).all():
+            sizes = np.abs(np.vstack(tables)).max(axis=0)
+            powers = np.trunc(np.log(np.where(sizes > _NOISE, sizes, 1)) / np.log(_BASE))
+            if powers.any():
+                result[state] = _BASE**powers
+    return result
