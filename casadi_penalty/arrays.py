@@ -35,6 +35,21 @@ def assign(name: str, array: Vector, value: Any) -> None:
         array[:] = given
 
 
+def distinct(values: Any) -> Any:
+    """As np.unique, whose first plain call spends 10 ms on importing numpy.ma."""
+    ordered = np.sort(values, axis=None)
+    return ordered[np.append(True, ordered[1:] != ordered[:-1])[: len(ordered)]]
+
+
+def matches(left: Any, right: Any) -> tuple[Any, Any]:
+    """Return every pair (i, j) with left[i] == right[j], as the i and the j."""
+    order = np.argsort(left, kind="stable")
+    first, last = (np.searchsorted(left[order], right, side) for side in ("left", "right"))
+    counts = last - first
+    j = np.repeat(np.arange(len(right)), counts)
+    return order[np.arange(len(j)) + np.repeat(last - np.cumsum(counts), counts)], j
+
+
 def to_dm(vector: Vector) -> ca.DM:
     return ca.DM(vector.tolist()) if len(vector) else ca.DM(0, 1)
 

@@ -55,13 +55,23 @@ def flatten(function: ca.Function) -> Flat:
 
 def _holds_an_exponent(function: ca.Function) -> bool:
     """MX's constpow has no derivative by its exponent, and SX's has one."""
-    steps = (k for k in range(function.n_instructions()) if function.instruction_id(k) == ca.OP_CONSTPOW)
-    return not all(function.instruction_MX(k).dep(1).is_constant() for k in steps)
+    return not all(node.dep(1).is_constant() for node in _instructions(function, ca.OP_CONSTPOW))
 
 
 def _worth_following(function: ca.Function, codes: set[int]) -> bool:
     """A graph typed scalar by scalar is quicker to expand."""
-    return function.is_a("MXFunction", False) and (
-        ca.OP_CALL in codes
-        or function.n_instructions() * _INSTRUCTION_COST < function.nnz_in() * _OPERATIONS_AN_INPUT
-    )
+    if not function.is_a("MXFunction", False):
+        return False
+    cost = function.n_instructions() * _INSTRUCTION_COST
+    if ca.OP_CALL in codes or cost < function.nnz_in() * _OPERATIONS_AN_INPUT:
+        return True
+    products = _instructions(function, ca.OP_MTIMES) if ca.OP_MTIMES in codes else ()
+    return cost < sum(2 * node.dep(1).nnz() * node.size2() for node in products)
+
+
+def _instructions(function: ca.Function, code: int) -> list[ca.MX]:
+    return [
+        function.instruction_MX(k)
+        for k in range(function.n_instructions())
+        if function.instruction_id(k) == code
+    ]

@@ -11,10 +11,11 @@ import casadi as ca
 from casadi_penalty.codegen.compiler import CacheError, CompileError, load
 from casadi_penalty.codegen.flatten import flatten
 from casadi_penalty.codegen.functions import Functions, Source
-from casadi_penalty.codegen.graph import NotFlat, is_smooth
+from casadi_penalty.codegen.graph import Flat, NotFlat, is_smooth
 from casadi_penalty.codegen.looped import LoopedFunctions
 from casadi_penalty.codegen.mapped_jacobians import with_mapped_jacobians
-from casadi_penalty.codegen.patterns import find_groups
+from casadi_penalty.codegen.patterns import are_worth_differentiating, by_cost, differentiate, find_groups
+from casadi_penalty.codegen.recorded import is_worth_recording, record
 from casadi_penalty.codegen.whole import WholeFunctions
 from casadi_penalty.model.problem import Problem
 
@@ -24,9 +25,14 @@ _SMALL_GRAPH = 1500
 _EXPANSION = 30
 
 
-def generate(problem: Problem, codegen: str, hessian: str, expand: bool = False) -> Functions:
-    """Return the model's functions, with the Hessian that is named; "auto" is exact if that exists."""
-    functions = _choose(problem, codegen, hessian, expand)
+def generate(
+    problem: Problem, codegen: str, hessian: str, expand: bool = False, portable: bool = False
+) -> Functions:
+    """Return the model's functions, with the Hessian that is named; "auto" is exact if that exists.
+
+    If `portable`, they are of a kind that `standalone` can write out.
+    """
+    functions = _choose(problem, codegen, hessian, expand, portable)
     if codegen == "on":
         try:
             if source := functions.source():
@@ -40,15 +46,14 @@ def generate(problem: Problem, codegen: str, hessian: str, expand: bool = False)
     return functions
 
 
-def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Functions:
+def _choose(problem: Problem, codegen: str, hessian: str, expand: bool, portable: bool) -> Functions:
     function, flat = problem.function, None
     scalar = function.is_a("SXFunction")
     if codegen != "off" and not (scalar and function.n_instructions() < _SMALL_GRAPH):
         with contextlib.suppress(NotFlat):
             flat = flatten(function)
-    if flat is not None and (found := find_groups(flat, problem.n)):
-        functions: Functions = LoopedFunctions(problem, *found, "exact" if hessian == "auto" else hessian)
-    else:
+    functions = None if flat is None else _by_pieces(problem, flat, hessian, portable)
+    if functions is None:
         expand |= (
             flat is not None and flat.graph.size <= _SMALL_GRAPH + _EXPANSION * function.n_instructions()
         )
@@ -59,6 +64,28 @@ def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Funct
         functions.smooth = is_smooth(flat.graph)
         functions.flat = None if functions.smooth else flat
     return functions
+
+
+def _by_pieces(problem: Problem, flat: Flat, hessian: str, portable: bool) -> Functions | None:
+    """Return None if the model has neither repetition nor large pieces enough."""
+    curvature = "exact" if hessian == "auto" else hessian
+    graph, groups = find_groups(flat, problem.n)
+    approximate = curvature == "gauss-newton"
+    if approximate:
+        groups = [part for group in groups for part in by_cost(group)]
+    # Gauss–Newton reads the cost's expression.
+    large = [
+        not portable and is_worth_recording(own) and not (approximate and 0 in own.rows) for own in groups
+    ]
+    if not are_worth_differentiating(
+        [own for own, out in zip(groups, large, strict=True) if not out], groups
+    ):
+        return None
+    pieces = [
+        record(own, graph, not approximate) if out else differentiate(own, graph, curvature)
+        for own, out in zip(groups, large, strict=True)
+    ]
+    return LoopedFunctions(problem, graph, pieces, curvature)
 
 
 def _whole(problem: Problem, function: ca.Function, hessian: str) -> Functions:

@@ -9,12 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casadi_penalty import kernel
-from casadi_penalty.arrays import Indices, Vector
+from casadi_penalty.arrays import Indices, Vector, distinct
 from casadi_penalty.codegen import emit
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
-from casadi_penalty.codegen.graph import CONST, INPUT, Graph, depends_on, needed_by
-from casadi_penalty.codegen.patterns import Group, Piece, by_cost, differentiate
+from casadi_penalty.codegen.graph import CONST, INPUT, Graph, needed_by
+from casadi_penalty.codegen.patterns import Piece, differentiate
+from casadi_penalty.codegen.recorded import Recorded, is_worth_compiling
 from casadi_penalty.model.problem import Problem
+
+# What a piece's expressions come to, over its three programs.
+_OPERATIONS_BY_WORK = 3
 
 
 class _Loop(NamedTuple):
@@ -32,18 +36,22 @@ def _threads() -> int:
     return max(1, min(int(wanted), cores)) if wanted.isdecimal() else cores
 
 
+def _tables(*tables: Any) -> list[Indices]:
+    return [np.ravel(table).astype(np.int32) for table in tables]
+
+
 def _assemble(keys: list[Any], rows: int, columns: int) -> tuple[Pattern, list[Any]]:
     """Merge tables of column × rows + row into a pattern; return each table's positions in it."""
-    distinct, positions = np.unique(
+    entries, positions = np.unique(
         np.concatenate([np.zeros(0, int), *map(np.ravel, keys)]), return_inverse=True
     )
-    start = np.searchsorted(distinct, np.arange(columns + 1) * rows)
+    start = np.searchsorted(entries, np.arange(columns + 1) * rows)
     parts = np.split(positions, np.cumsum([table.size for table in keys]))
-    pattern = Pattern(start.astype(np.int32), (distinct % max(rows, 1)).astype(np.int32))
+    pattern = Pattern(start.astype(np.int32), (entries % max(rows, 1)).astype(np.int32))
     return pattern, [part.reshape(table.shape) for part, table in zip(parts, keys, strict=False)]
 
 
-def _jacobian_targets(pieces: list[Piece], n: int, m: int) -> tuple[Pattern, list[Any]]:
+def _jacobian_targets(pieces: list[Piece | Recorded], n: int, m: int) -> tuple[Pattern, list[Any]]:
     """Where each derivative goes among the outputs: in ∇f if its row is the cost's, else in ∇g."""
     rows = [piece.rows[piece.jacobian_entries[0]] for piece in pieces]
     columns = [piece.variables[piece.jacobian_entries[1]].astype(np.int64) for piece in pieces]
@@ -54,21 +62,30 @@ def _jacobian_targets(pieces: list[Piece], n: int, m: int) -> tuple[Pattern, lis
     return pattern, [1 + m + target for target in columns]
 
 
-def _hessian_targets(pieces: list[Piece], n: int) -> tuple[Pattern, list[Any]]:
+def _hessian_targets(pieces: list[Piece | Recorded], n: int) -> tuple[Pattern, list[Any]]:
     ends = (piece.variables[piece.hessian_entries].astype(np.int64) for piece in pieces)
     return _assemble([pair.min(axis=0) * n + pair.max(axis=0) for pair in ends], n, n)
 
 
 class LoopedFunctions(Functions):
-    def __init__(self, problem: Problem, graph: Graph, groups: list[Group], curvature: str) -> None:
-        n, m, second_order = problem.n, problem.m, curvature != "bfgs"
-        if curvature == "gauss-newton":
-            groups = [part for group in groups for part in by_cost(group)]
-        pieces = [differentiate(group, graph, curvature) for group in groups]
+    def __init__(
+        self, problem: Problem, graph: Graph, pieces: list[Piece | Recorded], curvature: str
+    ) -> None:
+        n, m = problem.n, problem.m
         jacobian, jacobian_targets = _jacobian_targets(pieces, n, m)
         hessian, hessian_targets = _hessian_targets(pieces, n)
-        fixed = np.unique(np.concatenate([np.zeros(0, np.int32), *(piece.fixed.ravel() for piece in pieces)]))
+        fixed = distinct(np.concatenate([np.zeros(0, np.int32), *(piece.fixed.ravel() for piece in pieces)]))
         super().__init__(problem, jacobian, hessian, curvature, len(fixed))
+        self._graph, self._fixed = graph, fixed
+        self._library: ctypes.CDLL | None = None
+        self._scratch: list[int] = []
+        self._build(pieces, jacobian_targets, hessian_targets)
+
+    def _build(
+        self, pieces: list[Piece | Recorded], jacobian_targets: list[Any], hessian_targets: list[Any]
+    ) -> None:
+        n, m, second_order = self.problem.n, self.problem.m, self.second_order
+        graph, fixed, self._pieces = self._graph, self._fixed, pieces
         first_fixed, first_hessian = len(self.inputs) - len(fixed), len(self.outputs) - len(self.hessian)
         self.loops: list[_Loop] = []
         self._parameters = self._parameter_program(graph, fixed, first_fixed)
@@ -96,29 +113,29 @@ class LoopedFunctions(Functions):
             gather = np.vstack(
                 [piece.variables, n + piece.rows, first_fixed + np.searchsorted(fixed, piece.fixed)]
             )
-            nodes = np.concatenate([piece.values, piece.jacobian, piece.hessian])
-            targets = np.vstack([piece.rows, in_jacobian, first_hessian + in_hessian])[: len(nodes)]
-            varies = np.array(depends_on(piece.graph, len(piece.variables) + len(piece.rows)), bool)[nodes]
-            order = np.repeat([0, 1, 2], [len(piece.values), len(piece.jacobian), len(piece.hessian)])
+            parts = [piece.rows, in_jacobian, first_hessian + in_hessian][: 2 + second_order]
+            targets, order = np.vstack(parts), np.repeat(range(len(parts)), list(map(len, parts)))
+            varies = piece.depending_on(len(piece.variables) + len(piece.rows))[: len(targets)]
             for program, chosen in (
                 (self._constants, ~varies),
                 (values, varies & (order == 0)),
                 (gradients, varies & (order == 1)),
                 (hessians, varies & (order > 0) & second_order),
             ):
-                if chosen.any():
-                    self._add(program, piece.graph, nodes[chosen], gather, targets[chosen])
+                if not chosen.any():
+                    continue
+                if isinstance(piece, Piece):
+                    self._add(program, piece.graph, piece.results[chosen], gather, targets[chosen])
+                else:
+                    results, sources, scatter = _tables(np.flatnonzero(chosen), gather, targets[chosen])
+                    program.add_tape(piece.recording, results, gather.shape[1], sources, scatter)
         self._prepared_for: bytes | None = None
-        self._library: ctypes.CDLL | None = None
-        self._scratch: list[int] = []
 
     def _add(
         self, program: kernel.Program, graph: Graph, outputs: Indices, gather: Any, scatter: Any
     ) -> None:
         count = gather.shape[1]
-        number = program.add(
-            *graph, outputs, count, *(np.ravel(table).astype(np.int32) for table in (gather, scatter))
-        )
+        number = program.add(*graph, outputs, count, *_tables(gather, scatter))
         self.loops.append(_Loop(program, number, graph, outputs, count))
 
     def _parameter_program(self, graph: Graph, fixed: Indices, first: int) -> kernel.Program:
@@ -153,9 +170,30 @@ class LoopedFunctions(Functions):
         return [loop for loop in often if loop.graph.size <= emit.LARGEST_FLAT_GRAPH * loop.instances]
 
     def compile_seconds(self) -> float:
-        return emit.seconds_to_compile(sum(loop.graph.size for loop in self._worth_compiling()))
+        recorded = sum(_OPERATIONS_BY_WORK * piece.group.work for piece in self._to_express().values())
+        return emit.seconds_to_compile(recorded + sum(loop.graph.size for loop in self._worth_compiling()))
 
-    def source(self) -> Source:
+    def _to_express(self) -> dict[int, Recorded]:
+        pieces = enumerate(self._pieces)
+        return {k: own for k, own in pieces if isinstance(own, Recorded) and is_worth_compiling(own.group)}
+
+    def _express(self) -> None:
+        """Trade recordings for expressions, which can be compiled, if those fit the same patterns."""
+        if not (chosen := self._to_express()):
+            return
+        new, old = list(self._pieces), list(chosen.values())
+        for k, piece in chosen.items():
+            new[k] = differentiate(piece.group, self._graph, self.curvature)
+        jacobian, in_jacobian = _jacobian_targets([*new, *old], self.problem.n, self.problem.m)
+        hessian, in_hessian = _hessian_targets([*new, *old], self.problem.n)
+        if (len(jacobian.row), len(hessian.row)) == (len(self.jacobian), len(self.hessian_pattern.row)):
+            self._build(new, in_jacobian[: len(new)], in_hessian[: len(new)])
+            self.prepare()
+
+    def source(self) -> Source | None:
+        self._express()
+        if not self._worth_compiling():
+            return None
         text, self._scratch = emit.pieces([(loop.graph, loop.outputs) for loop in self._worth_compiling()])
         return Source(text, emit.PIECE_FLAGS)
 

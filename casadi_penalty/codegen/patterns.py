@@ -12,7 +12,7 @@ from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices
 from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
 from casadi_penalty.codegen.gauss_newton import gauss_newton
-from casadi_penalty.codegen.graph import CONST, INPUT, Flat, Graph, read, replay
+from casadi_penalty.codegen.graph import CONST, INPUT, Flat, Graph, depends_on, read, replay
 
 # Pieces must be this many times smaller than the model to be worth their set-up ...
 _LEAST_REPETITION = 3
@@ -34,24 +34,36 @@ class Group(NamedTuple):
     # Row 0 is the cost, and row 1 + i is g[i].
     rows: Indices
 
+    @property
+    def instances(self) -> int:
+        return self.rows.shape[1]
 
-def find_groups(flat: Flat, n: int) -> tuple[Graph, list[Group]] | None:
-    """Return the graph that fixed nodes refer to and its groups, or None if little is repeated."""
+    @property
+    def work(self) -> int:
+        """About the number of operations in its derivatives."""
+        return self.shape.size * int(self.is_variable.sum())
+
+
+def find_groups(flat: Flat, n: int) -> tuple[Graph, list[Group]]:
+    """Return the graph that fixed nodes refer to, and its groups."""
     arrays, found = kernel.find_pieces(*flat.graph, flat.outputs, n, flat.inputs - n)
-    distinct = sum(len(shape[0]) + _PIECE_OVERHEAD for shape, *_ in found)
-    total = sum(len(shape[0]) * count for shape, _, count, *_ in found)
-    if distinct * _LEAST_REPETITION > total or distinct > _MOST_DISTINCT_NODES:
-        return None
     groups = []
     for shape_arrays, outputs, count, inputs, rows in found:
         shape = Graph(*shape_arrays)
         is_variable = shape.value[shape.operation == INPUT] == 1
-        if is_variable.sum() > _MOST_VARIABLES and count < _LEAST_REPETITION:
-            return None
         groups.append(
             Group(shape, outputs, inputs.reshape(count, -1).T, is_variable, rows.reshape(count, -1).T)
         )
     return Graph(*arrays), groups
+
+
+def are_worth_differentiating(groups: list[Group], among: list[Group]) -> bool:
+    """Whether these groups repeat enough, as a part of the model that all of `among` make up."""
+    distinct = sum(group.shape.size + _PIECE_OVERHEAD for group in groups)
+    total = sum(group.shape.size * group.instances for group in among)
+    return distinct <= min(total / _LEAST_REPETITION, _MOST_DISTINCT_NODES) and not any(
+        group.instances < _LEAST_REPETITION and group.is_variable.sum() > _MOST_VARIABLES for group in groups
+    )
 
 
 @dataclass
@@ -63,12 +75,14 @@ class Piece:
     fixed: Indices
     graph: Graph
     # The nodes of the values, of the Jacobian's nonzeros and, if asked for, of the Hessian's.
-    values: Indices
-    jacobian: Indices
-    hessian: Indices
+    results: Indices
     # The (row, column) of each nonzero within the piece.
     jacobian_entries: Any
     hessian_entries: Any
+
+    def depending_on(self, inputs: int) -> Any:
+        """Return, by result, whether it depends on one of the first inputs."""
+        return np.array(depends_on(self.graph, inputs), bool)[self.results]
 
 
 def by_cost(group: Group) -> list[Group]:
@@ -84,6 +98,9 @@ def differentiate(group: Group, graph: Graph, curvature: str) -> Piece:
     """`curvature` is "exact", "bfgs" for the pattern alone, or "gauss-newton" for a group from `by_cost`."""
     variables = group.inputs[group.is_variable]
     x, lam = ca.SX.sym("x", len(variables)), ca.SX.sym("lam", len(group.rows))
+    # The cost's weight is always 1, so a quadratic cost's Hessian comes out constant.
+    costs = (group.rows == 0).all(axis=1)
+    weights = lam * ca.DM(1.0 - costs) + ca.DM(1.0 * costs) if costs.any() else lam
     inputs, fixed, symbols = _bind_inputs(group, graph, x)
     nodes = replay(group.shape, inputs)
     values = ca.cse(ca.densify(ca.vertcat(*[nodes[node] for node in group.outputs])))
@@ -91,13 +108,12 @@ def differentiate(group: Group, graph: Graph, curvature: str) -> Piece:
     if curvature == "gauss-newton":
         hessian = gauss_newton(sum((values[k] for k in np.flatnonzero(group.rows[:, 0] == 0)), ca.SX(0)), x)
     else:
-        gradient = ca.gradient(ca.dot(lam, values), x)
+        gradient = ca.gradient(ca.dot(weights, values), x)
         hessian = lower_hessian(gradient, x) if curvature == "exact" else ca.SX(0, 0)
     pattern = curvature_pattern(gradient, x) if curvature == "bfgs" else hessian.sparsity()
     flat = read(ca.Function("piece", [x, lam, symbols], [values, jacobian, hessian], {"cse": True}))
-    outputs = np.split(flat.outputs, np.cumsum([values.nnz(), jacobian.nnz()]))
     entries = (np.array(sparsity.get_triplet(), int) for sparsity in (jacobian.sparsity(), pattern))
-    return Piece(variables, group.rows, fixed, flat.graph, *outputs, *entries)
+    return Piece(variables, group.rows, fixed, flat.graph, flat.outputs, *entries)
 
 
 def _bind_inputs(group: Group, graph: Graph, x: ca.SX) -> tuple[list[Any], Indices, ca.SX]:

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.arrays import Indices, Vector
+from casadi_penalty.arrays import Indices, Vector, distinct, matches
 from casadi_penalty.codegen.graph import ARGUMENTS, CONST, FROM_CASADI, INPUT, Flat, Graph, NotFlat
 from casadi_penalty.codegen.plain import is_map
 
@@ -21,7 +21,7 @@ _MOST_NODES = 50_000_000
 
 _ADD, _MUL, _FABS = FROM_CASADI[ca.OP_ADD], FROM_CASADI[ca.OP_MUL], FROM_CASADI[ca.OP_FABS]
 _JOINS = {ca.OP_HORZCAT, ca.OP_VERTCAT, ca.OP_DIAGCAT, ca.OP_RESHAPE, ca.OP_SPARSITY_CAST}
-_ARITHMETIC = {ca.OP_DOT, ca.OP_HORZREPSUM, ca.OP_MTIMES}
+_ARITHMETIC = {ca.OP_DOT, ca.OP_HORZREPSUM, ca.OP_MTIMES, ca.OP_BILIN}
 _SPLITS = {ca.OP_HORZSPLIT, ca.OP_VERTSPLIT, ca.OP_DIAGSPLIT}
 # What combines a matrix's entries, and whether it takes their magnitudes.
 _REDUCTIONS = {
@@ -50,6 +50,10 @@ def _positions(info: dict[str, Any]) -> Any:
 def _linear(sparsity: ca.Sparsity) -> Any:
     """Each nonzero's position in the dense matrix, by columns."""
     return np.arange(sparsity.nnz()) if sparsity.is_dense() else np.array(sparsity.find(), int)
+
+
+def _among(values: Any, ordered: Any) -> Any:
+    return np.append(ordered, -1)[np.searchsorted(ordered, values)] == values
 
 
 class Tracer:
@@ -151,11 +155,11 @@ class Tracer:
             return given[0][np.argsort(_linear(before) % max(before.size1(), 1), kind="stable")]
         if code == ca.OP_PROJECT:
             before, after = _linear(node.dep(0).sparsity()), _linear(node.sparsity())
-            return self._take(given[0], np.where(np.isin(after, before), np.searchsorted(before, after), -1))
+            return self._take(given[0], np.where(_among(after, before), np.searchsorted(before, after), -1))
         if code in (ca.OP_SETNONZEROS, ca.OP_ADDNONZEROS):
             positions, result = _positions(node.info()), given[0].copy()
             positions, nodes = positions[positions >= 0], given[1][positions >= 0]
-            if len(np.unique(positions)) == len(positions):
+            if len(distinct(positions)) == len(positions):
                 result[positions] = self.add(_ADD, result[positions], nodes) if node.info()["add"] else nodes
                 return result
         raise Unfollowed
@@ -169,7 +173,46 @@ class Tracer:
             rows, inner, columns = node.size1(), node.dep(1).size2(), node.size2()
             left, right = given[1].reshape(inner, 1, rows), given[2].reshape(columns, inner).T[:, :, None]
             return self.add(_ADD, given[0], self._reduce(self.add(_MUL, left, right)).ravel())
+        if code == ca.OP_MTIMES:
+            return self._sparse_product(node, given)
+        if code == ca.OP_BILIN and node.dep(1).is_dense() and node.dep(2).is_dense():
+            return self._bilinear(node.dep(0), *given)
         raise Unfollowed
+
+    def _sparse_product(self, node: ca.MX, given: list[Indices]) -> Indices:
+        """z + x·y, on z's pattern."""
+        wanted, left, right = (_linear(node.dep(k).sparsity()) for k in range(3))
+        rows, inner = max(node.size1(), 1), max(node.dep(2).size1(), 1)
+        in_left, in_right = matches(left // rows, right % inner)
+        positions = right[in_right] // inner * rows + left[in_left] % rows
+        kept = _among(positions, wanted)
+        self._make_room(2 * len(kept))
+        terms = np.concatenate([given[0], self.add(_MUL, given[1][in_left[kept]], given[2][in_right[kept]])])
+        return self._sum_by(np.concatenate([wanted, positions[kept]]), terms)
+
+    def _bilinear(self, matrix: ca.MX, entries: Indices, x: Indices, y: Indices) -> Indices:
+        columns, rows = np.divmod(_linear(matrix.sparsity()), max(len(x), 1))
+        if np.array_equal(x, y):
+            # Each pair of variables then makes one term.
+            pairs = np.minimum(rows, columns) * len(x) + np.maximum(rows, columns)
+            pairs, where = np.unique(pairs, return_inverse=True)
+            columns, rows = np.divmod(pairs, max(len(x), 1))
+            if matrix.is_constant():
+                entries = self._constants(np.bincount(where, matrix.to_DM().nonzeros()).astype(float))
+            else:
+                entries = self._sum_by(where, entries)
+        return self._reduce(self.add(_MUL, entries, self.add(_MUL, x[rows], y[columns]))[:, None])
+
+    def _sum_by(self, keys: Any, terms: Indices) -> Indices:
+        """Return the sum of the terms for each key, in the keys' order."""
+        order = np.argsort(keys, kind="stable")
+        keys, terms = keys[order], terms[order]
+        while True:
+            rank = np.arange(len(keys)) - np.searchsorted(keys, keys)
+            if not len(odd := np.flatnonzero(rank % 2)):
+                return terms
+            terms[odd - 1] = self.add(_ADD, terms[odd - 1], terms[odd])
+            keys, terms = np.delete(keys, odd), np.delete(terms, odd)
 
     def _call(self, function: ca.Function, given: list[Indices]) -> list[Indices]:
         # An argument that is left out is zero.

@@ -1,6 +1,7 @@
 """The compiled kernel. Every array is one-dimensional and contiguous; a wrong shape raises ValueError."""
 
 from collections.abc import Callable
+from typing import Any
 
 from casadi_penalty.arrays import Indices, Vector
 
@@ -223,6 +224,27 @@ class Monotonicity:
     def evaluate(self, inputs: Vector, values: Vector) -> None: ...
     def wishes(self, lower: Vector, upper: Vector, wanted: Indices) -> Indices: ...
 
+class Recording:
+    """A piece's values and derivatives as sums of products; see eval/recording.hpp."""
+
+    def __init__(
+        self,
+        operation: Indices,
+        a: Indices,
+        b: Indices,
+        value: Vector,
+        outputs: Indices,
+        weights: Indices,
+        variables: int,
+        spread: bool,
+        rules: list[tuple[Any, ...] | None],
+        /,
+    ) -> None: ...
+    def entries(self) -> tuple[Indices, Indices]:
+        """Return row, column, row, ... for the Jacobian and for the Hessian."""
+    def depending_on(self, inputs: int, /) -> Indices:
+        """Return, by result, whether it depends on one of the first inputs."""
+
 class Program:
     """Sets target[first:last] to base[first:last], and adds what each of its loops computes from source."""
 
@@ -241,6 +263,9 @@ class Program:
         scatter: Indices,
         /,
     ) -> int: ...
+    def add_tape(
+        self, recording: Recording, chosen: Indices, count: int, gather: Indices, scatter: Indices, /
+    ) -> None: ...
     def use_compiled(self, loop: int, address: int, scratch: int, /) -> None: ...
     def tables(self, loop: int, /) -> tuple[Indices, Indices]:
         """Return what the loop gathers and where it scatters."""

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import casadi_penalty
-from casadi_penalty.codegen import plain
+from casadi_penalty.codegen import generate, plain, recorded
 from casadi_penalty.codegen.flatten import flatten
 from casadi_penalty.codegen.graph import NotFlat, evaluate
 from casadi_penalty.codegen.partial import flatten_partly
@@ -75,6 +75,10 @@ NO_AD = {"enable_fd": True, "enable_forward": False, "enable_reverse": False, "e
 MATRIX = {
     "products": lambda a, b: square(a, b) @ a + ca.dot(a, b) + ca.tril(square(b, a)) @ b,
     "bilin": lambda a, b: ca.bilin(square(a, b), a, b),
+    "quadratic form": lambda a, b: (
+        ca.bilin(ca.triu(square(a, b)), a, a) + ca.bilin(GRID[:3] + np.eye(3), b, b)
+    ),
+    "sparse product": lambda a, b: ca.tril(square(a, b)) @ ca.triu(square(b, a))[:, 1:] @ ca.diag(a[:2]),
     "rank1": lambda a, b: ca.rank1(square(a, b), a[0], b, a),
     "kron": lambda a, b: ca.kron(a, b[:2]),
     "solve": lambda a, b: ca.solve(square(a, b), b) + ca.inv(square(b, a)) @ a,
@@ -179,6 +183,16 @@ def test_the_tables_reach_every_operation():
 def test_each_operation(kind, name):
     rng = np.random.default_rng(list(name.encode()))
     compare(random_model(kind, [name], rng), "auto", rng)
+
+
+@pytest.mark.parametrize("stages", [1, 6])
+@pytest.mark.parametrize(("kind", "name"), [case for case in CASES if case.values[1] not in MX_ONLY])
+def test_each_operation_in_a_recorded_piece(kind, name, stages, monkeypatch):
+    monkeypatch.setattr(recorded, "_LARGE", 0)
+    monkeypatch.setattr(recorded, "_DEEP", 0)
+    monkeypatch.setattr(generate, "_SMALL_GRAPH", 0)
+    rng = np.random.default_rng(list(name.encode()))
+    compare(random_model(kind, [name], rng, stages), "auto", rng)
 
 
 @pytest.mark.slow

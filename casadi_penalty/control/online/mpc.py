@@ -169,7 +169,9 @@ class Mpc:
             plan = self._shift(plan, (self._age - 1) * self._wiring.share(plan.x0))
         if plan is None or state is not None:
             plan, applied = self._first_plan(setting, state), None
-        real_time = RealTime(setting, step_functions(self._wiring, self._options, "auto"), self._iterations)
+        real_time = RealTime(
+            setting, step_functions(self._wiring, self._options, "auto", portable=True), self._iterations
+        )
         tables = real_time.start(plan, applied)
         export_folder.write(Path(folder), export_source.files(name, real_time, tables, setting))
 

@@ -33,11 +33,11 @@ STATUSES = (
 _MOST_COMPILE_SECONDS = 10
 
 
-def step_functions(wiring: Wiring, options: Options, codegen: str) -> Functions:
+def step_functions(wiring: Wiring, options: Options, codegen: str, portable: bool = False) -> Functions:
     """Return the model with the Hessian that real-time steps use. BFGS cannot learn in one iteration."""
 
     def made(hessian: str) -> Functions:
-        return generate(wiring.program.problem, codegen, hessian, options.expand)
+        return generate(wiring.program.problem, codegen, hessian, options.expand, portable)
 
     if options.hessian == "exact":
         return made("exact")

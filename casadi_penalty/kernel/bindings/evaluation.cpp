@@ -15,6 +15,20 @@ nb::tuple arrays_of(Graph graph) {
                         owned(std::move(graph.b)), owned(std::move(graph.value)));
 }
 
+std::vector<Rule> rules_of(const nb::list& given, const Graph& piece) {
+  require(given.size() == kOperations, "there must be one rule, or None, for each operation");
+  std::vector<Rule> rules(kOperations);
+  for (int op = 0; op < kOperations; ++op) {
+    if (given[op].is_none()) continue;
+    const auto part = [&](int k) { return nb::cast<Given<int>>(given[op][k]); };
+    rules[op] = {graph_of(part(0), part(1), part(2), nb::cast<Given<double>>(given[op][3])), copied(part(4))};
+    rules[op].graph.check(2);
+    require(all_within(rules[op].partials, -1, rules[op].graph.size()), "a derivative is not a node");
+  }
+  for (int op : piece.operation) require(op <= kINPUT || rules[op].partials.size() == 5, "a rule is missing");
+  return rules;
+}
+
 }  // namespace
 
 void bind_evaluation(nb::module_& module) {
@@ -53,6 +67,22 @@ void bind_evaluation(nb::module_& module) {
     return nb::make_tuple(arrays_of(std::move(finder.graph)), groups);
   });
 
+  nb::class_<Recording>(module, "Recording")
+      .def("__init__",
+           [](Recording* self, Given<int> operation, Given<int> a, Given<int> b, Given<double> value,
+              Given<int> outputs, Given<int> weights, int variables, bool spread, nb::list rules) {
+             const Graph piece = graph_of(operation, a, b, value);
+             piece.check(std::numeric_limits<int>::max());
+             new (self) Recording(piece, copied(outputs), copied(weights), variables, spread,
+                                  rules_of(rules, piece));
+           })
+      .def("entries",
+           [](const Recording& self) { return nb::make_tuple(owned(self.jacobian), owned(self.hessian)); })
+      .def("depending_on", [](const Recording& self, int inputs) {
+        const std::vector<char> found = self.depending_on(inputs);
+        return owned(Indices(found.begin(), found.end()));
+      });
+
   nb::class_<Program>(module, "Program")
       .def(
           "__init__",
@@ -60,7 +90,7 @@ void bind_evaluation(nb::module_& module) {
             require(0 <= first && first <= last && size_t(last) <= target.size() &&
                         base.size() == target.size() && threads > 0,
                     "the range does not fit the arrays");
-            new (self) Program{source, target, base, first, last, threads, {}};
+            new (self) Program{source, target, base, first, last, threads, {}, {}};
           },
           "source"_a.noconvert(), "target"_a.noconvert(), "base"_a.noconvert(), "first"_a, "last"_a,
           "threads"_a)
@@ -73,6 +103,14 @@ void bind_evaluation(nb::module_& module) {
                      "a table points outside its array");
              self.loops.push_back(std::move(loop));
              return length(self.loops) - 1;
+           })
+      .def("add_tape",
+           [](Program& self, const Recording& recording, Given<int> chosen, int count, Given<int> gather,
+              Given<int> scatter) {
+             Tape tape(recording, copied(chosen), count, copied(gather), copied(scatter));
+             require(tape.fits(int(self.source.size()), int(self.target.size())),
+                     "a table points outside its array");
+             self.tapes.push_back(std::move(tape));
            })
       .def("use_compiled",
            [](Program& self, int loop, uintptr_t address, int scratch) {

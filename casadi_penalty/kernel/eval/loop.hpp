@@ -2,10 +2,8 @@
 // time, and add the outputs straight into the solver's arrays.
 #pragma once
 
-#include <system_error>
-#include <thread>
-
 #include "eval/operations.hpp"
+#include "eval/parallel.hpp"
 
 namespace penalty {
 
@@ -24,6 +22,8 @@ class Loop {
     graph.check(inputs_);
     require(all_within(outputs, 0, graph.size()), "an output is not a node");
     allocate_registers(graph, outputs);
+    for (auto to = scatter_.begin(); to != scatter_.end(); to += count)
+      one_target_.push_back(std::equal(to + 1, to + count, to));
     const int packs = round_up(count) / kLanes;
     const int most = std::clamp<int>(kCacheBytes / sizeof(Pack) / std::max(registers_, 1), 2, kMostPacks);
     const int batches = (packs + most - 1) / most;
@@ -42,8 +42,8 @@ class Loop {
 
   void run(const double* source, double* target, int threads) {
     const int width = compiled_ ? kLanes : packs_ * kLanes, batches = (count_ + width - 1) / width;
-    threads = static_cast<int>(std::min<size_t>({size_t(threads), size_t(batches), work() / kWorkPerThread}));
-    if (length(files_) < std::max(threads, 1)) files_.resize(std::max(threads, 1));
+    threads = threads_for(work(), batches, threads);
+    if (length(files_) < threads) files_.resize(threads);
     const int outputs = length(output_register_);
     if (threads <= 1) {
       Pack* file = reserve(0);
@@ -58,7 +58,7 @@ class Loop {
     // Instances may share targets, so threads only compute, and one of them adds.
     results_.reserve(scatter_.size());
     for (int t = 0; t < threads; ++t) reserve(t);
-    const auto share = [&](int t) {
+    run_shares(threads, [&](int t) {
       Pack* file = reinterpret_cast<Pack*>(files_[t].data());
       for (int batch = batches * t / threads; batch < batches * (t + 1) / threads; ++batch) {
         const int first = batch * width;
@@ -67,25 +67,13 @@ class Loop {
           std::copy_n(output(file, k), std::min(width, count_ - first),
                       results_.data() + size_t(k) * count_ + first);
       }
-    };
-    std::vector<std::thread> helpers;
-    for (int t = 1; t < threads; ++t) {
-      try {
-        helpers.emplace_back(share, t);
-      } catch (const std::system_error&) {
-        share(t);
-      }
-    }
-    share(0);
-    for (auto& helper : helpers) helper.join();
+    });
     for (int k = 0; k < outputs; ++k) add_into(target, k, 0, count_, results_.data() + size_t(k) * count_);
   }
 
  private:
   // Wide batches spread the cost of decoding an instruction, as long as the registers stay in the cache.
   static constexpr int kCacheBytes = 384 << 10, kMostPacks = 16;
-  // About half a millisecond, ten times what it costs to start a thread.
-  static constexpr size_t kWorkPerThread = 2'000'000;
 
   struct Instruction {
     int operation, to, a, b;  // a constant's value is constants_[a]
@@ -136,7 +124,13 @@ class Loop {
 
   void add_into(double* target, int k, int first, int size, const double* values) const {
     const int* to = &scatter_[size_t(k) * count_ + first];
-    for (int i = 0; i < size; ++i) target[to[i]] += values[i];
+    int i = 0;
+    if (one_target_[k]) {
+      Pack sum{};
+      for (; i + kLanes <= size; i += kLanes) sum += load(values + i);
+      target[*to] += lane_sum(sum);
+    }
+    for (; i < size; ++i) target[to[i]] += values[i];
   }
 
   // Compiled code takes one Pack at a time, so here the loops over lanes have a fixed length.
@@ -195,6 +189,8 @@ class Loop {
 
   int count_, inputs_ = 0, registers_ = 0, packs_ = 1, scratch_ = 0;
   Indices gather_, scatter_, output_register_;
+  // By output: whether all instances add to the same entry, as for the cost.
+  std::vector<char> one_target_;
   std::vector<Instruction> code_;
   Vector constants_;
   const PackFunction* called_ = called_operations();
