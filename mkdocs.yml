@@ -38,6 +38,9 @@ nav:
       - nl-files.md
   - Control:
       - optimal-control.md
+      - accuracy.md
+      - phases.md
+      - estimation.md
       - mpc.md
       - deployment.md
   - Reference:

@@ -53,7 +53,8 @@ class Case(NamedTuple):
 def in_models() -> list[Case]:
     cases = [Case("Hock–Schittkowski", name, _COLLECTION) for name in _run(_COLLECTION)["PROBLEMS"]]
     for path in sorted(MODELS.glob("*.py")):
-        if "ocp" in (names := _run(path)):
+        # A model with no options leaves the mesh to `solve`, so it is no one program.
+        if {"ocp", "options"} <= (names := _run(path)).keys():
             cases.append(Case("Trajectories", path.stem, path))
             if names["options"]["method"] != "multiple_shooting":
                 cases.append(Case("Trajectories", f"{path.stem}_shooting", path, 100))

@@ -25,13 +25,13 @@ SOLVED, NOT_SOLVED, BAD_INPUT, INTERRUPTED = 0, 1, 2, 130
 # The others are Python objects, or for the command to decide.
 _SOLVER_FLAGS = [name for name in DECLARED if name not in ("iteration_callback", "equality", "error_on_fail")]
 _OCP_FLAGS: dict[str, tuple[type, str]] = {
-    "method": (str, f"One of {', '.join(METHODS)}."),
+    "method": (str, f"One of {', '.join(METHODS)}. With no method and no grid, both are chosen."),
     "grid": (int, "The number of intervals."),
     "degree": (int, "Collocation points in an interval, for radau and legendre."),
     "integrator": (str, "For shooting: rk4, or the name of a CasADi integrator."),
     "substeps": (int, "Integration steps in an interval, for shooting."),
     "constant_controls": (bool, "Hold the controls over each interval, for collocation."),
-    "mesh_tol": (float, "Refine the mesh until the discretisation error is below this."),
+    "mesh_tol": (float, "Refine the mesh until its errors are below this."),
     "max_intervals": (int, "Refine to no more intervals than this."),
     "max_refinements": (int, "Refine no more often than this."),
 }

@@ -12,7 +12,7 @@ MODELS = Path(__file__).parents[2] / "models"
 
 def solved(name, **changes):
     model = runpy.run_path(str(MODELS / f"{name}.py"))
-    return model, model["ocp"].solve(**model["options"] | changes, print_level=0)
+    return model, model["ocp"].solve(**model.get("options", {}) | changes, print_level=0)
 
 
 @pytest.mark.parametrize(
@@ -30,6 +30,30 @@ def test_the_published_optimum(name, published, tolerance):
     assert model["OPTIMUM"] == published
     assert sol.cost == pytest.approx(published, abs=tolerance)
     assert sol.error < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "published"),
+    [
+        ("catalyst_mixing", -4.80556e-2),
+        ("delta_iii", -7529.712),
+        ("free_flying_robot", 7.91015),
+        ("gas_oil", 5.2366e-3),
+        ("hang_glider", -1247.99),
+        ("hypersensitive", 6.72411),
+        ("shuttle_reentry", -34.1412),
+    ],
+)
+def test_the_published_optimum_needs_only_a_tolerance(name, published):
+    model, sol = solved(name, method=None, grid=None, mesh_tol=1e-6)
+    assert model["OPTIMUM"] == published
+    assert sol.refinement.met
+    assert sol.cost == pytest.approx(published, rel=5e-6)
+
+
+def test_the_gas_oil_fit_needs_no_settings():
+    assert solved("gas_oil")[1].cost == pytest.approx(5.2366e-3, rel=2e-5)
 
 
 def test_the_cart_pole_is_a_minimum_for_ipopt_too():

@@ -95,14 +95,16 @@ def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, i
         and max(shooting.error, shooting.violation) <= _SOUND
         and sum(own.sum() for own in shooting.dynamics.values()) <= allowed
     )
-    if stands and shooting.gain is not None and shooting.gain.total <= PROMISE / 2:
+    # A fit is read for its parameters, in which the cost is flat, so its cost must be more exact.
+    within = MESH_TOL / 10 if model.samples else PROMISE
+    if stands and shooting.gain is not None and shooting.gain.total <= within / 2:
         return first
     knotted, kept = with_knots(model, meshing, limits[0])
     last = refined(run, by_radau(run, knotted, first, sound), kept, limits)
     if not stands:
         return last
     if last.success:
-        return first if abs(first.cost - last.cost) <= PROMISE * abs(last.cost) else last
+        return first if abs(first.cost - last.cost) <= within * abs(last.cost) else last
     if shooting.gain is None:
         message = f"The cost could not be checked: a solve on a finer mesh ended with {last.status}."
         warnings.warn(message, RuntimeWarning, stacklevel=4)

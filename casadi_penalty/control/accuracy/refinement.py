@@ -124,6 +124,7 @@ class Refiner:
     # The error of the dynamics just after the switches were last moved.
     _slid_at: float = 0.0
     _cost_is_met: bool = False
+    _has_finished: bool = False
 
     @property
     def tol(self) -> float:
@@ -153,6 +154,15 @@ class Refiner:
     def _until_met(self, history: list[Assessment], rounds: int, finish: bool) -> str:
         """Add solutions to the history. Without `finish`, the last may be a draft."""
         while self.run.is_usable(result_of((last := history[-1]).solution)):
+            if (
+                not (last.solution.success or self._has_finished)
+                and max(last.error, last.violation) <= _ROUGH
+            ):
+                # The way along a flat valley is cheapest on the first mesh that has the valley right.
+                self._has_finished, finished = True, self.run.finish(last.meshing, last.solution)
+                history[-1] = last = (
+                    Assessment(self.run, last.meshing, finished) if finished.success else last
+                )
             limit, switches = self._limit(last, rounds + 1 - len(history)), self._switches(last)
             # A switch that sticks to a mesh point can hide its cost from the check.
             met = (limit or not switches) and self._meets(last)

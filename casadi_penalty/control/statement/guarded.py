@@ -23,6 +23,14 @@ class Guarded(ca.SX):
             "For min, max, `and` and `or`, use casadi.fmin, fmax, logic_and and logic_or."
         )
 
+    def __float__(self) -> float:
+        if self.is_constant():
+            return float(ca.SX(self))
+        raise TypeError(
+            f"Python asked for {self!s:.60} as a number, which is not known before the solve. "
+            "Use casadi.sin, exp and the like in place of math's."
+        )
+
 
 def guarded(expression: ca.SX, columns: int = 1) -> ca.SX:
     """Return a column as the user sees it: guarded, and in its shape."""
