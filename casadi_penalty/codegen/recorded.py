@@ -75,7 +75,7 @@ def record(group: Group, graph: Graph, second_order: bool) -> Recorded:
     operation[leaves[shared]], value[leaves], a[leaves] = CONST, values[:, 0], number
     weights = variables + np.arange(outputs, dtype=np.int32)
     kinds = np.where((group.rows == 0).all(axis=1), CONST, INPUT).astype(np.int32)
-    columns = (operation, kinds), (a, weights), (group.shape.b, weights), (value, np.ones(outputs))
+    columns: Any = (operation, kinds), (a, weights), (group.shape.b, weights), (value, np.ones(outputs))
     piece = Graph(*(np.append(*pair) for pair in columns))
     present = np.bincount(operation, minlength=len(NAMES))
     recording = kernel.Recording(

@@ -13,9 +13,9 @@ from casadi_penalty.model.problem import Problem
 def pendulums():
     x, u, p = ca.SX.sym("x", 4), ca.SX.sym("u"), ca.SX.sym("p", 2)
     y = x
-    for _ in range(8):
+    for _ in range(24):
         pull = p[0] * ca.sin(y[2] - y[0])
-        y = y + 0.02 * ca.vertcat(y[1], u + pull - ca.sin(y[0]), y[3], -pull - y[3] * y[1] / (1 + p[1]))
+        y = y + 0.005 * ca.vertcat(y[1], u + pull - ca.sin(y[0]), y[3], -pull - y[3] * y[1] / (1 + p[1]))
     return ca.Function("step", [x, u, p], [y])
 
 
