@@ -7,23 +7,24 @@ from casadi_penalty.sqp.damping import Damping
 from casadi_penalty.sqp.escape import Escape
 from casadi_penalty.sqp.hessians import Hessian
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.result import Status
+from casadi_penalty.sqp.result import Status, Way
 from casadi_penalty.sqp.rules import RULES
+from casadi_penalty.sqp.stabiliser import Stabiliser
 from casadi_penalty.sqp.subproblem import Subproblem
 from casadi_penalty.sqp.termination import Monitor
 from casadi_penalty.sqp.workspace import Workspace
 
 
 def iterate(
-    work: Workspace, hessian: Hessian, monitor: Monitor, options: Options, nudge: bool = True
+    work: Workspace, hessian: Hessian, stabiliser: Stabiliser, monitor: Monitor, options: Options, way: Way
 ) -> Status:
     damping, escape = Damping(work, maratos=options.rule != "adaptive"), Escape(work, hessian)
     subproblem = Subproblem(work, damping)
-    rule = RULES[options.rule](work, subproblem, options)
+    rule = RULES[options.rule](work, subproblem, stabiliser, options)
     work.iterate.rescaling = rule.rescaling
-    if not escape.start(nudge):  # step 0
+    if not escape.start(nudge=way is not Way.AS_GIVEN):  # step 0
         return Status.INVALID_NUMBER
-    damping.start()
+    damping.start(cautious=way is Way.CAUTIOUS)
     status = monitor.record(0.0, 0.0)
     while True:
         may_be_saddle = status.success and not subproblem.proved_convex if status else subproblem.bends()

@@ -13,51 +13,63 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.sqp import algorithm, log
 from casadi_penalty.sqp.hessians import Hessian
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.progress import IMPATIENT, NEARLY_FEASIBLE, NO_PATIENCE, PATIENT, Patience
+from casadi_penalty.sqp.progress import NEARLY_FEASIBLE, Patience
 from casadi_penalty.sqp.result import Attempt, Status, Way
 from casadi_penalty.sqp.simulation import Simulation
+from casadi_penalty.sqp.stabiliser import Stabiliser
 from casadi_penalty.sqp.termination import Monitor
 from casadi_penalty.sqp.workspace import Workspace
 
-# These end a solve at once.
-_FINAL = {Status.SOLVED, Status.ACCEPTABLE, Status.MAX_ITER, Status.MAX_TIME, Status.USER_STOP}
+# A shaken guess has each entry off by up to this share of its size, or of 1 where it is zero.
+_SHAKE = 0.1
+
+
+class _Start(NamedTuple):
+    way: Way
+    x: Vector
+    lam: Vector | float = 0.0
+    patience: Patience = Patience.LITTLE
 
 
 class _Stop(NamedTuple):
-    """Where a run was left. The lesser of two is the better."""
+    """Where a run was left. The one of lower rank is the better."""
 
     rank: tuple[float, float]
     x: Vector
     lam: Vector
+    feasible: bool
+    gaining: bool
 
 
 class Attempts:
     def __init__(self, work: Workspace, hessian: Hessian, monitor: Monitor, options: Options) -> None:
         self._work, self._hessian, self._monitor, self._options = work, hessian, monitor, options
-        self.made: list[Attempt] = []
+        self._stabiliser = Stabiliser(work)
         self._guess = work.point.x.copy()
-        # The best place at which a run stalled or crawled.
+        self.made: list[Attempt] = []
+        # The best place at which a run stalled or was set aside, and that has not been resumed.
         self._stop: _Stop | None = None
-        # Where a patient run stalled with rows still violated.
-        self._restorable: Vector | None = None
 
     def solve(self) -> Status:
-        monitor = self._monitor
-        if not self._options.retry or self._options.rule == "paper":
-            return monitor.conclude(self._run(Way.AS_GIVEN, PATIENT))
-        status = self._run(Way.AS_GIVEN, IMPATIENT, nudge=False)
-        if status in _FINAL or self._is_settled(status):
+        monitor, options = self._monitor, self._options
+        if not options.retry or options.rule == "paper":
+            status = self._run(Way.AS_GIVEN, Patience.ALL)
+            if status is Status.INVALID_NUMBER and not monitor.history:
+                status = self._run_from(_Start(Way.NUDGED, self._guess, patience=Patience.ALL))
             return monitor.conclude(status)
-        for way, patience, x, lam in self._ways():
+        status = self._run(Way.AS_GIVEN, Patience.LITTLE)
+        if status.success or _is_final(status) or self._is_settled(status):
+            return monitor.conclude(status)
+        for start in self._starts():
             if out_of_budget := monitor.out_of_budget():
                 return monitor.conclude(out_of_budget)
-            outcome = self._run(way, patience, x, lam)
-            if way is Way.WITHOUT_COST and outcome not in _FINAL - {Status.SOLVED, Status.ACCEPTABLE}:
-                continue
+            outcome = self._run_from(start)
+            if _is_final(outcome) or (outcome.success and start.way is not Way.WITHOUT_COST):
+                return monitor.conclude(outcome)
             # A start that led nowhere says less about the problem than a stall does.
-            if outcome in _FINAL or way is Way.RESUMED or status is Status.INVALID_NUMBER:
+            if start.way is Way.RESUMED or (status is Status.INVALID_NUMBER and not outcome.success):
                 status = outcome
-            if status in _FINAL or monitor.best_is_acceptable:
+            if monitor.best_is_acceptable:
                 break
         return monitor.conclude(status)
 
@@ -68,72 +80,80 @@ class Attempts:
         # With linear rows the violation is convex, so its minimum is global.
         return self._monitor.best_is_acceptable or (status is Status.INFEASIBLE and self._simulation.linear)
 
-    def _ways(self) -> Iterator[tuple[Way, Patience, Vector, Vector | float]]:
-        """Each way is chosen only once those before it have failed."""
-        work, monitor = self._work, self._monitor
+    def _starts(self) -> Iterator[_Start]:
+        """Each is chosen only once those before it have failed."""
+        monitor, guess = self._monitor, self._guess
         valid_guess = bool(monitor.history)
-        if self._stop and work.residuals.largest_violation <= NEARLY_FEASIBLE:
-            yield self._resume()
+        if self._stop and self._work.residuals.largest_violation <= NEARLY_FEASIBLE:
+            yield from self._resume(Patience.LITTLE)
         if (x := self._simulation.from_guess()) is not None:
-            yield Way.SIMULATED, IMPATIENT, x, 0.0
+            yield _Start(Way.SIMULATED, x)
         if not valid_guess:
-            yield Way.NUDGED, IMPATIENT, self._guess, 0.0
+            yield _Start(Way.NUDGED, guess)
         if (x := self._simulation.from_middle()) is not None:
-            yield Way.SIMULATED_FROM_MIDDLE, IMPATIENT, x, 0.0
-        if monitor.history and not monitor.best_is_feasible:
-            yield from self._by_way_of_feasibility(self._guess, IMPATIENT)
+            yield _Start(Way.SIMULATED_FROM_MIDDLE, x)
+        if not monitor.history:
+            return
+        if not monitor.best_is_feasible:
+            yield _Start(Way.WITHOUT_COST, guess)
+            if self.made[-1].status.success:
+                yield _Start(Way.RESUMED, self._work.point.x)
+        yield _Start(Way.CAUTIOUS, guess)
+        shake = np.random.default_rng(0).uniform(-_SHAKE, _SHAKE, len(guess))
+        yield _Start(Way.SHAKEN, guess + shake * np.where(guess == 0, 1, guess))
         if self._stop:
-            yield self._resume()
-        if monitor.history and self._restorable is not None:
-            yield from self._by_way_of_feasibility(self._restorable, NO_PATIENCE)
+            yield from self._resume(Patience.MUCH)
+        while self._stop and self._stop.gaining:
+            yield from self._resume(Patience.MUCH)
+        if self._stop and not self._stop.feasible:
+            yield from self._resume(Patience.NONE)
 
-    def _resume(self) -> tuple[Way, Patience, Vector, Vector | float]:
+    def _resume(self, patience: Patience) -> Iterator[_Start]:
+        """Go on from the best stop, with its multipliers, after meeting the rows there if that can be done."""
         stop, self._stop = self._stop, None
         assert stop
-        return Way.RESUMED, PATIENT, stop.x, stop.lam
-
-    def _by_way_of_feasibility(
-        self, x: Vector, patience: Patience
-    ) -> Iterator[tuple[Way, Patience, Vector, float]]:
-        yield Way.WITHOUT_COST, IMPATIENT, x, 0.0
-        if self.made[-1].status.success:
-            yield Way.RESUMED, patience, self._work.point.x, 0.0
+        x = stop.x
+        if not stop.feasible:
+            yield _Start(Way.WITHOUT_COST, x)
+            if self.made[-1].status.success:
+                x = self._work.point.x
+        yield _Start(Way.RESUMED, x, stop.lam, patience)
 
     @cached_property
     def _simulation(self) -> Simulation:
         iterate = self._work.iterate
         return Simulation(self._work, np.clip(self._guess, iterate.lbx, iterate.ubx))
 
-    def _run(
-        self,
-        way: Way,
-        patience: Patience,
-        x: Vector | None = None,
-        lam: Vector | float = 0.0,
-        nudge: bool = True,
-    ) -> Status:
+    def _run_from(self, start: _Start) -> Status:
+        point = self._work.point
+        point.x[:], point.lam_g[:], point.lam_x[:] = start.x, start.lam, 0
+        if self._options.print_level > 1:
+            log.print_attempt(self.made[-1], start.way)
+        return self._run(start.way, start.patience)
+
+    def _run(self, way: Way, patience: Patience) -> Status:
         work, monitor = self._work, self._monitor
-        if x is not None:
-            work.point.x[:], work.point.lam_g[:], work.point.lam_x[:] = x, lam, 0
-            if self._options.print_level > 1:
-                log.print_attempt(self.made[-1], way)
-        first = len(monitor.history)
+        first = max(len(monitor.history), 1)
         work.ignore_cost(way is Way.WITHOUT_COST)
-        monitor.begin(patience)
+        monitor.begin(patience, resumed=way is Way.RESUMED)
+        self._stabiliser.begin(at_once=way is Way.CAUTIOUS)
         try:
-            status = algorithm.iterate(work, self._hessian, monitor, self._options, nudge)
+            status = algorithm.iterate(work, self._hessian, self._stabiliser, monitor, self._options, way)
         except kernel.OutOfTime:
             status = Status.MAX_TIME
         except KeyboardInterrupt:
             status = Status.USER_STOP
-        self.made.append(Attempt(way, status, max(len(monitor.history) - max(first, 1), 0)))
+        set_aside = status is Status.STALLED and monitor.progress.too_long
+        count = max(len(monitor.history) - first, 0)
+        self.made.append(Attempt(way, Status.MAX_ITER if set_aside else status, count))
         if status is Status.INFEASIBLE:
             monitor.note_infeasible()
         elif status is Status.STALLED and not work.costless:
-            stop = _Stop(monitor.rank(NEARLY_FEASIBLE), work.point.x.copy(), work.point.lam_g.copy())
-            if patience is PATIENT:
-                if work.residuals.relative_primal > self._options.tol:
-                    self._restorable = stop.x
-            elif self._stop is None or stop.rank < self._stop.rank:
-                self._stop = stop
+            rank, point = monitor.rank(NEARLY_FEASIBLE), work.point
+            if self._stop is None or rank < self._stop.rank:
+                self._stop = _Stop(rank, point.x.copy(), point.lam_g.copy(), not monitor.rank()[0], set_aside)
         return status
+
+
+def _is_final(status: Status) -> bool:
+    return status in (Status.MAX_ITER, Status.MAX_TIME, Status.USER_STOP)

@@ -5,10 +5,12 @@ from __future__ import annotations
 from casadi_penalty.kernel import Step
 from casadi_penalty.sqp.workspace import Workspace
 
-# The proximal term: at its least, too small to matter, and when H lacks the constraints' curvature.
+# The proximal term: at its least, too small to matter, when H lacks the constraints' curvature, at the start
+# of a cautious attempt, and at its most.
 _LEAST = 1e-11
 NEGLIGIBLE = 1e-10
 _BLIND = 1e-3
+_CAUTIOUS = 1.0
 _MOST = 1e12
 # Clipping leaves flat directions. They get this times D, and more where no constraint bounds a step.
 _FLOOR, _UNCONSTRAINED_FLOOR = 1e-6, 1.0
@@ -16,12 +18,17 @@ _FLOOR, _UNCONSTRAINED_FLOOR = 1e-6, 1.0
 _FACTOR = 4
 # A scaled step that is too long to be cut for the Maratos effect alone.
 _LONG = 1
-# After a cut, the length that the next step's cut is expected to have, at the least.
-_AIM = 0.25
+# After one cut, and after several in a row, the next step aims at what was kept over this share.
+_FIRST_AIM, _AIM = 0.25, 0.5
 # The proximal term falls by the first factor after one full step, and by the second after more.
 _FIRST_FADE, _FADE = 3, 10
 # The share of dᵀHd from which the proximal term is all that holds a step back.
 _HOLDING = 0.9
+# After a failed line search the proximal term rises by this factor, and it is hopeless from the second number.
+_STIFFER, _HOPELESS = 1e3, 1e8
+# After a failed subproblem it rises by this factor; a first such term, or shift, is this share of H.
+_STRONGER, _FIRST_SHARE = 100, 1e-6
+_LEAST_SHARE, _LEAST_SHIFT = 1e-8, 1e-12
 
 
 class Damping:
@@ -39,11 +46,13 @@ class Damping:
         self._shift = self._cost_scale = 0.0
         self._clipped = False
         self._telling = _LONG if maratos else 0
-        self._was_cut = False
+        self._was_cut = self._cautious = False
 
-    def start(self) -> None:
-        functions = self._work.functions
-        if self._work.iterate.multiplier_size == 0 and len(functions.g) and not functions.hessian.all():
+    def start(self, cautious: bool) -> None:
+        functions, self._cautious = self._work.functions, cautious
+        if cautious:
+            self.proximal = _CAUTIOUS
+        elif self._work.iterate.multiplier_size == 0 and len(functions.g) and not functions.hessian.all():
             self.proximal = _BLIND
 
     def follow_units(self) -> None:
@@ -54,26 +63,26 @@ class Damping:
         self._cost_scale = scale
 
     def after_step(self, step: Step, length: float) -> None:
-        """Fade after a full step. After one was cut, aim the next at four times what was kept."""
+        """Fade after a full step. After one was cut, aim the next at a few times what was kept."""
         if length == 1:
             # It goes below its usual least only where it is all that holds the step back.
             holds = self.proximal * step.square > _HOLDING * step.curvature > 0
             least = _LEAST**3 if holds else min(self.proximal, _LEAST)
-            if self._was_cut:
+            if self._was_cut or self._cautious:
                 self.proximal, self._was_cut = max(least, self.proximal / _FIRST_FADE), False
             else:
                 self.proximal = max(least, min(self.proximal / _FADE, self._work.residuals.distance))
-            self._share = max(self._share / _FACTOR, 1e-8)
+            self._share = max(self._share / _FACTOR, _LEAST_SHARE)
         elif step.norm > self._telling:
-            self._was_cut = True
+            aim, self._was_cut = _AIM if self._was_cut else _FIRST_AIM, True
             self._share = min(1.0, self._share * _FACTOR)
             curvature = max(step.curvature / step.square, self.proximal)
-            self.proximal = min(_MOST, self.proximal + curvature * max(_AIM / length - 1, 0))
+            self.proximal = min(_MOST, self.proximal + curvature * max(aim / length - 1, 0))
 
     def stiffen(self) -> bool:
         """After a failed line search, ask for a much shorter step; return whether there is one to try."""
-        self.proximal = max(1e3 * self.proximal, 1e-3)
-        return self.proximal < 1e8
+        self.proximal = max(_STIFFER * self.proximal, _BLIND)
+        return self.proximal < _HOPELESS
 
     def lift(self) -> None:
         """Give the subproblem the true H, with the proximal term alone."""
@@ -94,8 +103,8 @@ class Damping:
             self._share = min(1.0, self._share * _FACTOR)
             qp.convexify(self._share)
         elif indefinite and qp.has_loose_variables:
-            first = max(self._shift / _FACTOR, 1e-6 * self._work.iterate.hessian_size, 1e-12)
+            first = max(self._shift / _FACTOR, _FIRST_SHARE * self._work.iterate.hessian_size, _LEAST_SHIFT)
             qp.shift = self._shift = _FACTOR * qp.shift or first
         else:
-            qp.proximal = self.proximal = max(100 * qp.proximal, 1e-6)
+            qp.proximal = self.proximal = max(_STRONGER * qp.proximal, _FIRST_SHARE)
         return qp.proximal < _MOST and qp.shift < _MOST**2

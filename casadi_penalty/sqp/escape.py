@@ -16,6 +16,11 @@ _LAST_KICK_ITERATION = 20
 # ... and around a start that is stationary only because every slope vanishes there.
 _PROBES = (0.1,) * 6
 _MOST_SADDLES = 20
+# Along negative curvature: r over the curvature, the share of dᵀHd by which θ must fall, how many times θ's
+# rounding error that fall must be, and the shortest step.
+_SMALL_R, _WANTED, _CLEAR, _SHORTEST = 1e-3, 0.05, 100, 1e-4
+# A relative fall in the cost that is more than rounding, and the least kick that moves anything.
+_CHEAPER, _LEAST_KICK = 1e-12, 1e-3
 
 
 class Escape:
@@ -69,9 +74,9 @@ class Escape:
             # With p = λ and a small r, θ is the Lagrangian, which is what falls along this direction.
             merit.confine(math.inf)
             merit.set_p(1)
-            merit.set_r(1e-3 * abs(curvature))
+            merit.set_r(_SMALL_R * abs(curvature))
         theta, length = Theta(work), 1.0
-        while (wanted := 0.05 * length**2 * curvature) < -100 * theta.noise and length > 1e-4:
+        while (wanted := _WANTED * length**2 * curvature) < -_CLEAR * theta.noise and length > _SHORTEST:
             work.iterate.move(length)
             if work.evaluate_values() and theta.change() <= wanted and self._hessian.advance(False):
                 return length
@@ -86,7 +91,7 @@ class Escape:
         cost = work.point.f
         for seed, size in enumerate(_PROBES):
             work.iterate.perturb(size, seed)
-            cheaper = work.evaluate_values() and work.functions.f[0] < cost - 1e-12 * abs(cost)
+            cheaper = work.evaluate_values() and work.functions.f[0] < cost - _CHEAPER * abs(cost)
             if cheaper and work.merit.trial_violation() <= work.residuals.violation:
                 work.iterate.start_afresh()
                 if self._hessian.start():
@@ -98,7 +103,7 @@ class Escape:
             return 0.0
         size = _KICKS[self._kicks]
         self._kicks += 1
-        while size > 1e-3:
+        while size > _LEAST_KICK:
             self._work.iterate.perturb(size, self._kicks)
             self._work.iterate.start_afresh()
             if self._start_at_trial_point():

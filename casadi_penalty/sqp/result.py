@@ -53,6 +53,8 @@ class Way(StrEnum):
     SIMULATED = "simulated"
     SIMULATED_FROM_MIDDLE = "simulated from the middle of the bounds"
     NUDGED = "nudged"
+    SHAKEN = "shaken"
+    CAUTIOUS = "with short steps"
     WITHOUT_COST = "without the cost"
     RESUMED = "resumed"
     LIFTED = "with the kinks lifted"

@@ -9,12 +9,21 @@ from casadi_penalty.kernel import Step
 from casadi_penalty.sqp.limit import Limit
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.stabiliser import Stabiliser
-from casadi_penalty.sqp.subproblem import Subproblem
+from casadi_penalty.sqp.subproblem import ENOUGH_DESCENT, Subproblem
 from casadi_penalty.sqp.workspace import Workspace
 
 # Resets that follow a gain whether or not they gain too; a short step seldom does.
 _SPARE_RESETS = 3
-_NEARLY_FEASIBLE = 1e-2
+# With no gain for this many iterations, an r that is left from long ago may be the cause.
+_STALE = 20
+# A lower cost is a gain if it falls by this share, with a summed scaled violation no larger than it was or
+# than the second number.
+_CHEAPER, _NEARLY_FEASIBLE = 1e-6, 1e-2
+# The least r is this share of √D times the smaller of the gradient and the curvature; H counts as no flatter
+# than the second number.
+_LEAST_R, _FLAT = 0.1, 1e-4
+# When descent calls for a larger r, the first addition is this share of the largest multiplier, if not less.
+_FIRST_RAISE = 1e-3
 
 
 class _AfterTheStep(ABC):
@@ -25,10 +34,12 @@ class _AfterTheStep(ABC):
 
     rescaling = True
 
-    def __init__(self, work: Workspace, subproblem: Subproblem, options: Options) -> None:
+    def __init__(
+        self, work: Workspace, subproblem: Subproblem, stabiliser: Stabiliser, options: Options
+    ) -> None:
         self._work, self._merit, self._options = work, work.merit, options
         self._limit = Limit(work, subproblem)
-        self._stabiliser = Stabiliser(work)
+        self._stabiliser = stabiliser
         self._restart()
 
     def step(self) -> Step | None:
@@ -46,8 +57,8 @@ class _AfterTheStep(ABC):
 
     def _ensure_descent(self, step: Step) -> None:
         """Raise r until the predicted decrease is at least ½|dᵀHd|, as (3.17) needs."""
-        merit, least = self._merit, 1e-3 * max(step.multiplier, 1e-3)
-        while merit.prepare() - 0.49 * abs(step.curvature) < merit.predicted_change(1):
+        merit, least = self._merit, _FIRST_RAISE * max(step.multiplier, _FIRST_RAISE)
+        while merit.prepare() - ENOUGH_DESCENT * abs(step.curvature) < merit.predicted_change(1):
             if least >= self._limit.value:
                 merit.set_p(0)
                 merit.set_r(self._limit.value)
@@ -70,7 +81,7 @@ class Adaptive(_AfterTheStep):
     def _restart(self) -> None:
         # The least D so far, and the cost and the violation at the last gain.
         self._distance = self._cost = self._violation = math.inf
-        self._resets = 0
+        self._resets = self._age = 0
 
     def _choose(self, step: Step) -> None:
         options, distance = self._options, self._work.residuals.distance
@@ -80,17 +91,19 @@ class Adaptive(_AfterTheStep):
         # Far from any solution D need not fall, but a lower cost at no more violation is a gain too.
         cost = self._work.point.f
         cheaper = self._resets == 0 and cost < self._cost and step.before <= self._violation
-        if cheaper or distance * (1 + options.alpha2) < self._distance:  # (3.7)
+        self._age += 1
+        if cheaper or self._age > _STALE or distance * (1 + options.alpha2) < self._distance:  # (3.7)
             self._distance, self._resets = min(distance, self._distance), 1 + _SPARE_RESETS
-            self._cost, self._violation = cost - 1e-6 * abs(cost), max(step.before, _NEARLY_FEASIBLE)
+            self._age = 0
+            self._cost, self._violation = cost - _CHEAPER * abs(cost), max(step.before, _NEARLY_FEASIBLE)
         reset = self._resets > 0
         if reset:
             self._resets -= 1
             self._merit.set_p(1)
         # Theorem 2.1 wants r small beside the curvature, and it must not swamp the gradient either.
         iterate = self._work.iterate
-        size = min(1.0, max(iterate.gradient_size, step.multiplier) or 1.0, max(iterate.hessian_size, 1e-4))
-        least = 0.1 * size * min(1.0, distance**options.alpha4)
+        size = min(1.0, max(iterate.gradient_size, step.multiplier) or 1.0, max(iterate.hessian_size, _FLAT))
+        least = _LEAST_R * size * min(1.0, distance**options.alpha4)
         self._merit.raise_r(0 if reset else 1, 3 + options.alpha3, least)  # (3.14)
 
 
@@ -116,7 +129,9 @@ class Paper:
 
     rescaling = False
 
-    def __init__(self, work: Workspace, subproblem: Subproblem, options: Options) -> None:
+    def __init__(
+        self, work: Workspace, subproblem: Subproblem, stabiliser: Stabiliser, options: Options
+    ) -> None:
         self._work, self._merit, self._subproblem, self._options = work, work.merit, subproblem, options
         self._length: float | None = None
         # S now, when p last changed, and when φ was last positive; and r₂.

@@ -2,7 +2,6 @@
 
 Dependent rows leave λ free in the null space of ∇gᵀ, and linearisations far from feasibility ask for any λ
 at all. Each row then gives way by δ (λ̃ − centre). With δ in proportion to D the rate stays superlinear.
-The centre is λ shrunk towards 0, by less as D falls, so that a wild estimate is forgotten.
 """
 
 from __future__ import annotations
@@ -17,10 +16,6 @@ _WILD, _CUT = 10, 0.25
 _MOST, _LEAST = 0.3, 1e-6
 # The term is weakened by this factor when it keeps this share of the violation that a step could remove.
 _FACTOR, _KEPT = 5, 0.5
-_PULL = 1
-_FAR = 9
-_RISE = 1
-_FRESH = 1
 
 
 class Stabiliser:
@@ -29,28 +24,27 @@ class Stabiliser:
         # δ over D; None until the multipliers have run wild.
         self._weight: float | None = None
         self._cost = 0.0
-        self._age = 0
+        self._forget = False
+
+    def begin(self, at_once: bool) -> None:
+        """An attempt starts. If one has failed with the term, the multipliers may be truly large."""
+        self._weight = 0.0 if self._weight is not None else _MOST if at_once else None
 
     def pose(self) -> None:
         """Put the term into the next subproblem."""
         if self._weight is not None:
             iterate, distance = self._work.iterate, min(1.0, self._work.residuals.distance)
-            iterate.stabilise(
-                self._weight * distance / iterate.spread, (1 - distance**0.5) * (self._age >= _FRESH)
-            )
-            self._age += 1
-            self._cost = self._work.point.f
+            memory = 1 - distance**0.5
+            iterate.stabilise(self._weight * distance / iterate.spread, 0 if self._forget else memory)
+            self._cost, self._forget = self._work.point.f, False
 
     def after_step(self, step: Step, length: float) -> None:
         work = self._work
+        wild = length <= _CUT and step.multiplier > _WILD * work.iterate.spread
         if self._weight is None:
-            if (
-                length <= _CUT
-                and step.multiplier > _WILD * work.iterate.spread
-                and step.violation <= _FAR * step.before + 1e-6
-            ):
-                self._weight = _MOST
+            if wild:
+                self._weight, self._forget = _MOST, True
         elif step.given > _KEPT * (step.before - step.violation) and (
-            step.pull < _PULL * work.residuals.largest_violation or (_RISE and work.point.f > self._cost)
+            step.pull < work.residuals.largest_violation or work.point.f > self._cost
         ):
             self._weight = self._weight / _FACTOR if self._weight > _LEAST else 0.0

@@ -17,7 +17,14 @@ _POLISHED, _SETTLED = 0.1, 0.01
 _SMALL = 100
 # The duality gap that may be left, over what the step gains; never more than D, so it vanishes with D.
 _LOOSEST, _LOOSEST_IF_SMALL, _TIGHT = 2.0, 0.1, 1e-4
-
+# Active-set steps seldom recover from more wrong guesses than this, and one more for every so many
+# variables and rows.
+_MOST_SWAPS, _SIZE_A_SWAP = 30, 200
+# The first duality gap is this many times what the last step gained or, with none, what the cost can vary;
+# and never less than the third number.
+_GAP_A_GAIN, _GAP_A_SPREAD, _LEAST_GAP = 3, 100, 1e-8
+# (3.17) asks for a decrease of ½|dᵀHd|. An exact solution may give just that, so leave room for rounding.
+ENOUGH_DESCENT = 0.49
 # A scaled step or residual this small gains too little to measure.
 _ROUNDING = 1e-7
 # Steps with a convexified H before the first look for negative curvature, and the scaled violation up to
@@ -28,10 +35,8 @@ _FIRST_LOOK, _NEARLY_FEASIBLE = 5, 1e-4
 class Subproblem:
     def __init__(self, work: Workspace, damping: Damping) -> None:
         self._work, self._qp, self._measure, self._damping = work, work.qp, work.merit.measure_step, damping
-        size = len(work.functions.x) + len(work.functions.g)
-        self._small = size < _SMALL
-        # More wrong guesses than this, and active-set steps seldom recover.
-        self._most_swaps = 30 + size // 200
+        self._small = work.size < _SMALL
+        self._most_swaps = _MOST_SWAPS + work.size // _SIZE_A_SWAP
         self._outcome = GAVE_UP
         self._settled, self._resumable = True, False
         # What the last interior-point step gained, in the cost's units, and D at that time.
@@ -86,7 +91,7 @@ class Subproblem:
         if self._outcome != SOLVED:
             return None
         step = self._measure()
-        if step.decrease >= 0.49 * abs(step.curvature) or step.norm < _ROUNDING:
+        if step.decrease >= ENOUGH_DESCENT * abs(step.curvature) or step.norm < _ROUNDING:
             return step
         # Next to a solution the decrease is lost in the rows' rounding errors, which R magnifies.
         return step if step.curvature >= 0 and self._work.residuals.distance < _ROUNDING else None
@@ -121,10 +126,10 @@ class Subproblem:
         """The warm start: a duality gap a little above what this step can be expected to gain."""
         iterate = self._work.iterate
         if self._gain and self._distance:
-            gap = 3 * self._gain * iterate.cost_scale * min(1.0, distance / self._distance)
+            gap = _GAP_A_GAIN * self._gain * iterate.cost_scale * min(1.0, distance / self._distance)
         else:
-            gap = max(100 * iterate.spread, iterate.multiplier_size) * min(1.0, distance)
-        return max(gap, 1e-8)
+            gap = max(_GAP_A_SPREAD * iterate.spread, iterate.multiplier_size) * min(1.0, distance)
+        return max(gap, _LEAST_GAP)
 
     def _polish(self, step: Step) -> Step:
         """Try the true H on the active set just found, which gives Newton's step where there is one."""

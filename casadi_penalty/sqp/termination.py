@@ -8,7 +8,7 @@ from time import perf_counter
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.progress import STILL, Patience, Progress
+from casadi_penalty.sqp.progress import MUCH_CLOSER, STILL, Patience, Progress
 from casadi_penalty.sqp.result import Iteration, Status
 from casadi_penalty.sqp.verdicts import CLOSE, Judge
 from casadi_penalty.sqp.workspace import Workspace
@@ -47,10 +47,10 @@ class Monitor:
         # The violation that would refute a verdict of infeasibility, and the last iteration at which it may.
         self._refuting, self._appeal_ends = math.inf, math.inf
 
-    def begin(self, patience: Patience) -> None:
-        """A new attempt starts."""
-        self._progress = Progress(self._work, patience)
-        self._settled = False
+    def begin(self, patience: Patience, resumed: bool) -> None:
+        """A new attempt starts, perhaps where another got stuck."""
+        self.progress = Progress(self._work, patience)
+        self._settled, self._was_stuck_here = False, resumed
         # Acceptable iterates since D last halved, and D then.
         self._acceptable, self._acceptable_distance = 0, math.inf
 
@@ -67,20 +67,23 @@ class Monitor:
         self._factorisations = count
         self._settled = self.judge.is_newtons_last(length, moved)
         solved = self.judge.passes(self._options.tol, moved)
-        if not solved:
-            self._progress.note(moved)
-        self._keep_if_best(solved or self.judge.passes(self._options.acceptable_tol, moved))
+        stuck = not solved and self.progress.note(moved)
+        acceptable = solved or self.judge.passes(self._options.acceptable_tol, moved)
+        if self._was_stuck_here:
+            self._was_stuck_here = False
+            acceptable |= residuals.distance <= self._options.tol and bool(self.judge.allow_for_noise(False))
+        self._keep_if_best(acceptable)
         if self._observer is not None and self._observer():
             return Status.USER_STOP
         if solved:
             return Status.SOLVED
-        return Status.USER_STOP if 0 < length < 1 and self._cut() else self._verdict()
+        return Status.USER_STOP if 0 < length < 1 and self._cut() else self._verdict(stuck)
 
     def _keep_if_best(self, acceptable: bool) -> None:
         distance = self._residuals.distance
         if not acceptable:
             self._acceptable, self._acceptable_distance = 0, math.inf
-        elif distance < 0.5 * self._acceptable_distance:
+        elif distance < MUCH_CLOSER * self._acceptable_distance:
             self._acceptable, self._acceptable_distance = 1, distance
         else:
             self._acceptable += 1
@@ -111,14 +114,14 @@ class Monitor:
     def _cut(self) -> bool:
         return self._on_cut is not None and self._on_cut(self._work.point.x)
 
-    def _verdict(self) -> Status | None:
+    def _verdict(self, stuck: bool) -> Status | None:
         if self._acceptable >= self._options.acceptable_iter > 0:
             return Status.ACCEPTABLE
         if self._work.point.f < self._f_limit or self._work.iterate.x_size > self._x_limit:
             return Status.DIVERGING
-        if self._progress.standing_still or self._progress.crawling:
+        if stuck:
             return self.stalled()
-        return self.out_of_budget()
+        return self.out_of_budget() or (Status.STALLED if self.progress.too_long else None)
 
     def out_of_budget(self) -> Status | None:
         if len(self.history) > self._max_iter:

@@ -31,7 +31,7 @@ class Workspace:
     def __init__(self, functions: Functions) -> None:
         exact = functions.second_order
         blocks = (_LARGEST_EXACT_BLOCK, 0) if exact else (_LARGEST_BFGS_BLOCK, _MEMORY)
-        self.functions = functions
+        self.functions, self.size = functions, len(functions.x) + len(functions.g)
         self.qp = kernel.Qp(
             functions.problem.m, *functions.jacobian_pattern, *functions.hessian_pattern, *blocks
         )

@@ -17,7 +17,7 @@ class Residuals {
   // ∇f + ∇gᵀλ in the user's units.
   Vector slope;
 
-  Residuals(int n, int m) : slope(n), curvature_(n), stiffness_(n), relative_(n), terms_(m), slopes_(m) {}
+  Residuals(int n, int m) : slope(n), curvature_(n), stiffness_(n), relative_(n), terms_(m), resolution_(m) {}
 
   // Also sets the bounds' multipliers to those that fit best.
   void measure(const Model& model, const Scaling& scaling, const Pattern& jacobian, Point& point) {
@@ -65,13 +65,17 @@ class Residuals {
               const Point& point) {
     measure_curvature(scaling, qp, point);
     std::fill(terms_.begin(), terms_.end(), 0.0);
-    std::fill(slopes_.begin(), slopes_.end(), 0.0);
+    std::fill(resolution_.begin(), resolution_.end(), 0.0);
     for (int j = 0; j < model.n; ++j) {
+      // A bound such as 1e-12 stands for 0, and no step can remove what it adds to a row.
+      const double x = std::abs(point.x[j]);
+      const bool for_zero = x <= tol && (point.x[j] == model.lbx[j] || point.x[j] == model.ubx[j]);
+      const double grain = 4 * kEpsilon * scaling.variable[j] + (for_zero ? 2 * x : 0);
       double pull = 0;
       for (int k = qp.jacobian.start[j]; k < qp.jacobian.start[j + 1]; ++k) {
         pull += std::abs(model.jacobian[k] * point.lam[qp.jacobian.row[k]]);
         terms_[qp.jacobian.row[k]] += std::abs(model.jacobian[k] * point.x[j]);
-        slopes_[qp.jacobian.row[k]] += std::abs(model.jacobian[k]) * scaling.variable[j];
+        resolution_[qp.jacobian.row[k]] += std::abs(model.jacobian[k]) * grain;
       }
       const double unit = scaling.variable[j], own = std::abs(model.gradient[j]);
       const double reach = std::min(unit, std::max(1.0, std::abs(point.x[j])));
@@ -99,7 +103,7 @@ class Residuals {
     return model.is_hard(i) && model.violation(i, point.g[i]) > share * terms_[i] + resolution(i);
   }
   // The least violation that the variables' units let a step see.
-  double resolution(int i) const { return 4 * kEpsilon * slopes_[i]; }
+  double resolution(int i) const { return resolution_[i]; }
 
  private:
   static constexpr double kRounding = 16 * kEpsilon, kShortStep = 1e-3, kVanishing = 1e-7;
@@ -135,7 +139,7 @@ class Residuals {
   }
 
   double size_ = 1;
-  Vector curvature_, stiffness_, relative_, terms_, slopes_;
+  Vector curvature_, stiffness_, relative_, terms_, resolution_;
 };
 
 }  // namespace penalty
