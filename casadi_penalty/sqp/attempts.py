@@ -109,7 +109,7 @@ class Attempts:
             yield from self._resume(Patience.NONE)
 
     def _resume(self, patience: Patience) -> Iterator[_Start]:
-        """Go on from the best stop, with its multipliers, after meeting the rows there if that can be done."""
+        """Go on from the best stop, with its multipliers, after meeting the rows there if possible."""
         stop, self._stop = self._stop, None
         assert stop
         x = stop.x

@@ -22,9 +22,9 @@ _LONG = 1
 _FIRST_AIM, _AIM = 0.25, 0.5
 # The proximal term falls by the first factor after one full step, and by the second after more.
 _FIRST_FADE, _FADE = 3, 10
-# The share of dᵀHd from which the proximal term is all that holds a step back.
-_HOLDING = 0.9
-# After a failed line search the proximal term rises by this factor, and it is hopeless from the second number.
+# The share of dᵀHd from which the proximal term holds a step back.
+_HOLDING = 0.25
+# After a failed line search the proximal term rises by this factor, up to the second number.
 _STIFFER, _HOPELESS = 1e3, 1e8
 # After a failed subproblem it rises by this factor; a first such term, or shift, is this share of H.
 _STRONGER, _FIRST_SHARE = 100, 1e-6
@@ -65,7 +65,7 @@ class Damping:
     def after_step(self, step: Step, length: float) -> None:
         """Fade after a full step. After one was cut, aim the next at a few times what was kept."""
         if length == 1:
-            # It goes below its usual least only where it is all that holds the step back.
+            # It goes below its usual least only where it holds the step back.
             holds = self.proximal * step.square > _HOLDING * step.curvature > 0
             least = _LEAST**3 if holds else min(self.proximal, _LEAST)
             if self._was_cut or self._cautious:

@@ -18,6 +18,9 @@ NEARLY_FEASIBLE = 1e-3
 _BRISK, _SLOW = (25, 0.1), (50, 1e-4)
 # A run is set aside after this many iterations, and one more for every so many variables and rows.
 _LONGEST, _SIZE_AN_ITERATION = 100, 20
+# But it goes on for this many more whenever, nearly feasible, its cost has fallen by the first share or D
+# by the second factor.
+_REPRIEVE, _CHEAPER, _CONVERGING = 50, 0.03, 10
 
 
 class Patience(Enum):
@@ -40,6 +43,8 @@ class Progress:
         self._gains: list[tuple[float, float]] = []
         self._since_gain = self._still = 0
         self._least_distance = self._still_distance = math.inf
+        # The cost and D that would earn a reprieve.
+        self._wanted = (math.inf, math.inf)
 
     def note(self, moved: float) -> bool:
         """Take in the iterate that a scaled move of this size led to; return whether the run is stuck."""
@@ -50,8 +55,14 @@ class Progress:
             self._still, self._still_distance = 0, distance
         else:
             self._still += 1
-        brisk = patience is Patience.LITTLE and residuals.largest_violation > NEARLY_FEASIBLE
-        wait, share = _BRISK if brisk else _SLOW
+        near, cost = residuals.largest_violation <= NEARLY_FEASIBLE, work.point.f
+        wait, share = _BRISK if patience is Patience.LITTLE and not near else _SLOW
+        if near and (cost < self._wanted[0] or distance < self._wanted[1]):
+            self._left = max(self._left, _REPRIEVE)
+            self._wanted = (
+                min(self._wanted[0], cost - _CHEAPER * abs(cost)),
+                min(self._wanted[1], distance / _CONVERGING),
+            )
         self._left -= 1
         self._since_gain += 1
         if distance < MUCH_CLOSER * self._least_distance:
