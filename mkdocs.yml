@@ -35,6 +35,7 @@ nav:
       - many-solves.md
       - plots.md
       - command-line.md
+      - pyomo-ampl-jump.md
       - nl-files.md
   - Control:
       - optimal-control.md

@@ -11,8 +11,8 @@ from pathlib import Path
 from casadi_penalty.compat.patch import patched
 
 
-def run(script: Path, arguments: Sequence[str]) -> int:
-    """Return Python's exit status. The script's own `sys.exit` passes through."""
+def run(script: Path, arguments: Sequence[str]) -> bool:
+    """Return whether it ended without an exception. The script's own `sys.exit` passes through."""
     if not script.is_file():
         raise ValueError(f"{script}: {'a folder, not a file' if script.is_dir() else 'no such file'}.")
     before = sys.argv, sys.path
@@ -26,7 +26,7 @@ def run(script: Path, arguments: Sequence[str]) -> int:
         while frame and frame.tb_frame.f_code.co_filename != str(script):
             frame = frame.tb_next
         traceback.print_exception(type(error), error, frame)
-        return 1
+        return False
     finally:
         sys.argv, sys.path = before
-    return 0
+    return True

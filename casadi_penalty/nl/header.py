@@ -27,6 +27,8 @@ class Header:
     gradient_entries: int
     # The indices of the integer and binary variables.
     integers: list[range]
+    # The words of the first line after its letter, which a .sol file must repeat.
+    options: list[str]
 
 
 def read_header(name: str, content: bytes) -> tuple[Header, Records]:
@@ -64,8 +66,8 @@ def read_header(name: str, content: bytes) -> tuple[Header, Records]:
     integers = [range(end - count, end) for end, count in groups if count]
     if any(group.start < 0 or group.stop > n for group in integers):
         raise text.error("there are more integer variables than variables.", lines[5])
-    header = Header(n, m, objectives, nonlinear[0], logical, sum(defined), entries[0], entries[1], integers)
-    return header, records
+    counted = n, m, objectives, nonlinear[0], logical, sum(defined), entries[0], entries[1]
+    return Header(*counted, integers, first[1:].split()), records
 
 
 def _counts(text: TextRecords, fewest: int, most: int) -> tuple[int, list[int]]:

@@ -26,7 +26,7 @@ class NlModel:
 
     # x, f and g. Always a minimisation: where the file maximises, f is minus its objective.
     nlp: dict[str, Any]
-    # x0, lbx, ubx, lbg and ubg, and lam_g0 if the file has initial duals.
+    # x0, lbx, ubx, lbg and ubg, and lam_g0 and lam_x0 if the file has initial duals.
     arguments: dict[str, Vector]
     maximise: bool
     variable_names: list[str]
@@ -48,7 +48,10 @@ class NlModel:
 
 def read_nl(path: str | os.PathLike[str]) -> NlModel:
     """Read a text or binary .nl file. Its first objective is used. Raises `NlError` for a bad file."""
-    path = Path(path)
+    return read_with_header(Path(path))[1]
+
+
+def read_with_header(path: Path) -> tuple[Header, NlModel]:
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -71,11 +74,19 @@ def read_nl(path: str | os.PathLike[str]) -> NlModel:
     values = tape.build(x, outputs)
     (lbx, ubx), (lbg, ubg) = body.variable_bounds, body.row_bounds
     arguments = {"x0": body.x0, "lbx": lbx, "ubx": ubx, "lbg": lbg, "ubg": ubg}
-    if body.duals is not None:
-        # A dual is the derivative of the file's objective with respect to the bound; lam_g is that of −f.
-        arguments["lam_g0"] = body.duals if body.maximise else -body.duals
+    for name, duals in (("lam_g0", body.duals), ("lam_x0", body.bound_duals)):
+        if duals is not None:
+            arguments[name] = other_sign(duals, body.maximise)
     nlp = {"x": x, "f": values[0], "g": values[1:, :]}
-    return NlModel(nlp, arguments, body.maximise, variable_names, row_names[:m])
+    return header, NlModel(nlp, arguments, body.maximise, variable_names, row_names[:m])
+
+
+def other_sign(duals: Vector, maximise: bool) -> Vector:
+    """Turn AMPL's duals into CasADi's multipliers, or back.
+
+    A dual is the derivative of the file's objective with respect to a bound; a multiplier is that of −f.
+    """
+    return duals if maximise else 0.0 - duals
 
 
 def _names(path: Path, suffix: str, fewest: int, most: int) -> list[str]:
@@ -88,7 +99,7 @@ def _names(path: Path, suffix: str, fewest: int, most: int) -> list[str]:
         names = [name for line in lines if (name := line.strip())]
         if fewest <= len(names) <= most:
             return names
-        warnings.warn(f"{beside} is ignored: it has {len(names)} names, not {most}.", stacklevel=3)
+        warnings.warn(f"{beside} is ignored: it has {len(names)} names, not {most}.", stacklevel=4)
         break
     return []
 
@@ -107,4 +118,4 @@ def _warn_if_unfinished(records: Records, content: bytes) -> None:
     # A file cut inside its last number looks like one whose editor dropped the last line end.
     if isinstance(records, TextRecords) and re.search(rb"[0-9.]\0*\Z", content[-4:]):
         what = "there is no line end, so check that the last number has not been cut short."
-        warnings.warn(str(records.error(what)), stacklevel=3)
+        warnings.warn(str(records.error(what)), stacklevel=4)

@@ -16,9 +16,12 @@ from casadi_penalty.nl.operators import ADD, COUNTED, OPERATORS, PIECEWISE, SUM,
 from casadi_penalty.nl.records import Records
 from casadi_penalty.nl.tape import Tape
 
-# Suffixes are hints, and are skipped, except for these, which change the problem.
+# Suffixes are hints, and are skipped, except for these, which change the problem, ...
 _ORDERED_SETS = ("sos", "sosno")
-_REAL_SUFFIX = 4
+# ... and these, which are the duals of the variables' bounds for a warm start.
+_BOUND_DUALS = ("ipopt_zL_in", "ipopt_zU_in")
+# The bits of a suffix's kind that say what it is attached to, 0 being variables, and that it is real.
+_SUFFIX_OWNER, _REAL_SUFFIX = 3, 4
 
 
 class Segments:
@@ -33,6 +36,7 @@ class Segments:
         self.maximise = False
         self.x0 = np.zeros(header.variables)
         self.duals: Vector | None = None
+        self.bound_duals: Vector | None = None
         self.variable_bounds = self.row_bounds = np.empty((2, 0))
         self._defined: dict[int, int] = {}
         self._functions: dict[int, str] = {}
@@ -134,7 +138,12 @@ class Segments:
         if name in _ORDERED_SETS:
             raise self._records.error(f"special ordered sets (the suffix {name!r}) are not supported.")
         for _entry in self._records.count(count):
-            self._records.row("id" if kind & _REAL_SUFFIX else "ii")
+            index, value = self._records.row("id" if kind & _REAL_SUFFIX else "ii")
+            if name in _BOUND_DUALS and not kind & _SUFFIX_OWNER:
+                self._check_index(index, self._header.variables, "variable")
+                if self.bound_duals is None:
+                    self.bound_duals = np.zeros(self._header.variables)
+                self.bound_duals[index] += value
 
     def _function(self, _: str) -> None:
         index, _kind, _arity, name = self._records.fields("iiiw")

@@ -38,6 +38,7 @@ _IPOPT = """
     limited_memory_special_for_resto limited_memory_update_type line_search_method linear_scaling_on_demand
     linear_solver linear_system_scaling magic_steps max_cpu_time max_filter_resets max_hessian_perturbation
     max_iter max_refinement_steps max_resto_iter max_soc max_soft_resto_iters max_wall_time
+    mu_allow_fast_monotone_decrease
     mehrotra_algorithm min_hessian_perturbation min_refinement_steps mu_init mu_linear_decrease_factor
     mu_max mu_max_fact mu_min mu_oracle mu_strategy mu_superlinear_decrease_power mu_target
     neg_curv_test_reg neg_curv_test_tol nlp_lower_bound_inf nlp_scaling_constr_target_gradient
