@@ -61,8 +61,9 @@ def test_every_call_still_binds(line):
         (own,) = (own for own in now if own.name == name)
         if kind is own.POSITIONAL_OR_KEYWORD:
             assert (now.index(own), own.kind) == (position, kind)
-        # A grid of None stands for the released number; the next test holds that.
-        assert default is own.empty or own.default == default or (name, own.default) == ("grid", None)
+        # A method or grid of None stands for the released one; the next test holds that.
+        chosen = name in ("method", "grid") and own.default is None
+        assert default is own.empty or own.default == default or chosen
     added = [own for own in now if own.name not in {name for name, _, _ in then}]
     assert all(own.default is not own.empty or own.kind is own.VAR_KEYWORD for own in added)
 
