@@ -6,6 +6,8 @@ at all. Each row then gives way by δ (λ̃ − centre). With δ in proportion t
 
 from __future__ import annotations
 
+import math
+
 from casadi_penalty.kernel import Step
 from casadi_penalty.sqp.workspace import Workspace
 
@@ -16,6 +18,8 @@ _WILD, _CUT = 10, 0.25
 _MOST, _LEAST = 0.3, 1e-6
 # The term is weakened by this factor when it keeps this share of the violation that a step could remove.
 _FACTOR, _KEPT = 5, 0.5
+# ... or when the violation has not halved in this many full steps, as in a cycle.
+_WAIT = 6
 
 
 class Stabiliser:
@@ -25,6 +29,7 @@ class Stabiliser:
         self._weight: float | None = None
         self._cost = 0.0
         self._forget = False
+        self._violation, self._waited = math.inf, 0
 
     def begin(self, at_once: bool) -> None:
         """An attempt starts. If one has failed with the term, the multipliers may be truly large."""
@@ -44,7 +49,18 @@ class Stabiliser:
         if self._weight is None:
             if wild:
                 self._weight, self._forget = _MOST, True
-        elif step.given > _KEPT * (step.before - step.violation) and (
-            step.pull < work.residuals.largest_violation or work.point.f > self._cost
-        ):
+        elif self._holds_back(step) or self._cycles(step, length):
             self._weight = self._weight / _FACTOR if self._weight > _LEAST else 0.0
+            self._waited = 0
+
+    def _holds_back(self, step: Step) -> bool:
+        work = self._work
+        return step.given > _KEPT * (step.before - step.violation) and (
+            step.pull < work.residuals.largest_violation or work.point.f > self._cost
+        )
+
+    def _cycles(self, step: Step, length: float) -> bool:
+        if step.before < self._violation / 2:
+            self._violation, self._waited = step.before, 0
+        self._waited += length == 1 and step.given > _KEPT * (step.before - step.violation)
+        return self._waited >= _WAIT

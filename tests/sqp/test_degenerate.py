@@ -1,0 +1,108 @@
+"""Dependent rows, ill-conditioned fits, noise and tiny rows: the right answer, soon, under the right word."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from kkt import INF, solve, solved
+
+ZERO = {"lbg": 0, "ubg": 0}
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_rotation_with_all_nine_rows_is_the_polar_factor(seed):
+    random, matrix = np.random.default_rng(seed), ca.SX.sym("R", 3, 3)
+    target = np.eye(3) + 0.4 * random.normal(size=(3, 3))
+    target *= np.sign(np.linalg.det(target))
+    nlp = {"x": ca.vec(matrix), "f": ca.sumsqr(matrix - target), "g": ca.vec(matrix.T @ matrix - np.eye(3))}
+    run = solved(nlp, x0=(np.eye(3) + 0.1 * random.normal(size=(3, 3))).ravel(), **ZERO)
+    left, _, right = np.linalg.svd(target)
+    assert run.x.reshape(3, 3).T == pytest.approx(left @ right, abs=1e-6)
+    assert run.iterations <= 25 and abs(run.lam_g).max() < 100
+
+
+@pytest.mark.parametrize("angle", [0.5, 1.5, 2.5])
+def test_a_slew_with_a_unit_norm_at_every_node_turns_at_a_constant_rate(angle):
+    steps, axis = 20, np.array([2, -1, 2]) / 3
+    q, rate = ca.SX.sym("q", 4, steps + 1), ca.SX.sym("rate", 3, steps)
+    rows = [q[:, 0] - [1, 0, 0, 0], q[1:, -1] - np.sin(angle / 2) * axis, ca.sum1(q**2).T - 1]
+    for k in range(steps):
+        # The midpoint rule keeps the norm, so the rows on it repeat the dynamics.
+        middle, w = (q[:, k] + q[:, k + 1]) / 2, rate[:, k] / (2 * steps)
+        turn = ca.vertcat(-ca.dot(middle[1:], w), middle[0] * w + ca.cross(middle[1:], w))
+        rows.append(q[:, k + 1] - q[:, k] - turn)
+    nlp = {"x": ca.veccat(q, rate), "f": ca.sumsqr(rate) / steps, "g": ca.vertcat(*rows)}
+    run = solved(nlp, x0=[1, 0, 0, 0] * (steps + 1) + [0] * (3 * steps), **ZERO)
+    assert run.f == pytest.approx((4 * steps * np.tan(angle / (4 * steps))) ** 2, rel=1e-6)
+    assert run.iterations <= 30
+
+
+def test_a_pool_with_redundant_balances_from_zero_flow():
+    """Haverly's network, with shares and paths. Its local optima are 0, -100 and -400."""
+    share, flow, direct, path = (
+        ca.SX.sym(name, *shape) for name, shape in zip("sfdp", [[2]] * 3 + [[2, 2]], strict=True)
+    )
+    sold = ca.sum1(path).T + direct
+    equal = ca.veccat(ca.sum1(share) - 1, path - share @ flow.T, ca.sum1(path).T - flow)
+    under = ca.vertcat(path.T @ [3, 1] + 2 * direct - sold * [2.5, 1.5], sold - [100, 200])
+    cost = ca.dot(ca.sum2(path), [6, 16]) + 10 * ca.sum1(direct) - ca.dot(sold, [9, 15])
+    nlp = {"x": ca.veccat(share, flow, direct, path), "f": cost, "g": ca.vertcat(equal, under)}
+    run = solved(nlp, lbx=0, lbg=[0] * 7 + [-INF] * 4, ubg=0)
+    assert min(abs(run.f - optimum) for optimum in (0, -100, -400)) < 1e-5 and run.iterations <= 50
+
+
+@pytest.mark.parametrize("rates", [(0.013, 0.022), (0.01, 0.03), (0.02, 0.025)])
+def test_a_fit_of_two_close_exponentials_does_not_crawl(rates):
+    x, t = ca.SX.sym("x", 5), np.arange(0, 330, 10.0)
+
+    def curve(v):
+        return v[0] + v[1] * ca.exp(-t * v[3]) + v[2] * ca.exp(-t * v[4])
+
+    run = solved(
+        {"x": x, "f": ca.sumsqr(curve(x) - curve([0.4, 1.9, -1.5, *rates]))}, x0=[0.5, 1.5, -1, 0.01, 0.02]
+    )
+    assert run.f < 1e-10 and run.iterations <= 120
+
+
+def test_a_path_that_starts_on_a_ridge_goes_round_it():
+    steps = 30
+    path = ca.SX.sym("path", 2, steps + 1)
+    hill = 8 * ca.sum2(ca.exp(-4 * ca.sum1(path**2))) / steps
+    nlp = {
+        "x": ca.vec(path),
+        "f": steps * ca.sumsqr(ca.diff(path, 1, 1)) / 8 + hill,
+        "g": ca.vec(path[:, [0, -1]]),
+    }
+    ends = [-1, 0, 1, 0]
+    run = solved(nlp, x0=np.linspace([-1, 0], [1, 0], steps + 1).ravel(), lbg=ends, ubg=ends)
+    assert abs(run.x[1::2]).max() > 0.5 and run.iterations <= 60
+
+
+def test_noise_above_tol_is_acceptable():
+    x = ca.SX.sym("x", 2)
+    rounded = ca.vertcat(x[0] + x[1] - 1, x[0] - x[1], x[0] - 0.5 - 2e-7)
+    run = solve({"x": x, "f": 0, "g": rounded}, **ZERO)
+    assert run.status == "Solved_To_Acceptable_Level" and run.stats["success"]
+    assert run.x == pytest.approx(0.5, abs=1e-6) and run.iterations <= 50
+    strict = solve({"x": x, "f": 0, "g": rounded}, {"acceptable_tol": 1e-8}, **ZERO)
+    assert strict.status == "Infeasible_Problem_Detected"
+
+
+def test_a_constant_limit_on_the_violation_binds_acceptable_points_too():
+    x = ca.SX.sym("x")
+    run = solve({"x": x, "f": 0, "g": ca.vertcat(x - 1, x - 1 - 2e-7)}, {"constr_viol_tol": 1e-9}, **ZERO)
+    assert not run.stats["success"]
+
+
+@pytest.mark.parametrize("base", [1e-2, 1e-5, 1e-7])
+def test_a_row_of_tiny_terms_is_met_beside_them(base):
+    """The pH of a strong base."""
+    h, oh = ca.vertsplit(x := ca.SX.sym("x", 2))
+    run = solved({"x": x, "f": 0, "g": ca.vertcat(h * oh - 1e-14, h + base - oh)}, x0=1e-3, lbx=0, **ZERO)
+    assert run.x[0] == pytest.approx(2e-14 / (base + np.sqrt(base**2 + 4e-14)), rel=1e-3)
+
+
+def test_equations_whose_variables_run_off_are_given_up_soon():
+    x = ca.SX.sym("x", 2)
+    run = solve({"x": x, "f": 0, "g": ca.vertcat(1 + 1 / (1 + x[0] ** 2), x[1] - 300 * x[0])}, x0=1, **ZERO)
+    assert not run.stats["success"] and run.status != "Maximum_Iterations_Exceeded"
+    assert run.stats["attempts"][0]["iter_count"] <= 60
