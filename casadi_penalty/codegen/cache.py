@@ -11,12 +11,13 @@ import hashlib
 import os
 import re
 import shutil
-import stat
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from casadi_penalty.codegen.system import is_private, user
 
 MAX_BYTES = 256 << 20
 MAX_ENTRIES = 512
@@ -44,7 +45,7 @@ def find(key: str) -> Path | None:
             continue
         path = folder / name
         with suppress(OSError):
-            if _is_private(path.lstat()) and digest(path.read_bytes()) == entry[1]:
+            if is_private(path.lstat()) and digest(path.read_bytes()) == entry[1]:
                 with suppress(OSError):  # a read-only cache still serves what it holds
                     os.utime(path)
                 return path
@@ -81,22 +82,15 @@ def _folder(*, create: bool) -> Path:
     folder = Path(os.path.abspath(os.path.expanduser(chosen)))
     if create:
         folder.mkdir(0o700, parents=True, exist_ok=True)
-    if _is_private(folder.stat()):
+    if is_private(folder.stat()):
         return folder
     # Whoever can write to the folder can run code as this user, so take a corner of a shared one.
-    folder /= f"casadi-penalty-{os.getuid()}"
+    folder /= f"casadi-penalty-{user()}"
     if create:
         folder.mkdir(0o700, exist_ok=True)
-    if not _is_private(folder.lstat()):
+    if not is_private(folder.lstat()):
         raise PermissionError(f"other users can write to {folder}")
     return folder
-
-
-def _is_private(status: os.stat_result) -> bool:
-    if not hasattr(os, "getuid"):  # Windows guards the user's folders by other means
-        return True
-    writable = status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
-    return status.st_uid == os.getuid() and not writable and not stat.S_ISLNK(status.st_mode)
 
 
 def _trim(folder: Path, keep: Path) -> None:

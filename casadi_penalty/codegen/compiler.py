@@ -4,10 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import errno
-import functools
 import os
-import platform
-import shlex
 import shutil
 import subprocess
 from collections.abc import Sequence
@@ -17,14 +14,10 @@ from pathlib import Path
 import casadi as ca
 
 import casadi_penalty
-from casadi_penalty.codegen import cache
+from casadi_penalty.codegen import cache, system
 
-_COMPILERS = ("cc", "gcc", "clang")
-_NATIVE = "-march=native"
 # How a compiler, run in the C locale, says that the fault is the disk's.
 _DISK_FAULTS = tuple(os.strerror(code) for code in (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EFBIG))
-# The lines of /proc/cpuinfo that decide what -march=native means, on x86, Arm, POWER and RISC-V.
-_CPU_FIELDS = {"vendor_id", "cpu family", "model", "flags", "Features", "CPU part", "cpu", "isa"}
 
 
 class CompileError(RuntimeError):
@@ -67,15 +60,15 @@ def _find_compiler() -> list[str]:
     """Return the compiler's command. As for make, CC may have several words, such as `ccache gcc`."""
     if chosen := os.environ.get("CC", "").strip():
         with suppress(ValueError):  # an unbalanced quote
-            program, *words = [chosen] if os.path.isfile(chosen) else shlex.split(chosen)
+            program, *words = [chosen] if os.path.isfile(chosen) else system.words(chosen)
             if path := shutil.which(program):
                 return [os.path.abspath(path), *words]
         raise CompileError(f"The C compiler {chosen!r}, named by the CC environment variable, was not found.")
-    for name in _COMPILERS:
+    for name in system.COMPILERS:
         if path := shutil.which(name):
             return [os.path.abspath(path)]
     raise CompileError(
-        f"No C compiler was found: none of {', '.join(_COMPILERS)} is on the PATH. "
+        f"No C compiler was found: none of {', '.join(system.COMPILERS)} is on the PATH. "
         "Install one, name one in the CC environment variable, or set the option codegen to 'off'."
     )
 
@@ -87,25 +80,8 @@ def _key(compiler: list[str], source: str, flags: Sequence[str], libraries: Sequ
         status = os.stat(path)
         programs.append((os.path.realpath(path), status.st_size, status.st_mtime_ns))
     versions = (casadi_penalty.__version__, ca.__version__)
-    setting = (compiler, programs, list(flags), list(libraries), _machine(), versions)
+    setting = (compiler, programs, list(flags), list(libraries), system.machine(), versions)
     return cache.digest(f"{setting!r}\n{source}".encode())
-
-
-@functools.cache
-def _machine() -> tuple[str, ...]:
-    """Describe the CPU and C library: the nodes of a cluster often share one home folder."""
-    cpu = []
-    with suppress(OSError), open("/proc/cpuinfo", encoding="ascii", errors="replace") as lines:
-        for line in lines:
-            if not line.strip():  # the first core is enough
-                break
-            if line.partition(":")[0].strip() in _CPU_FIELDS:
-                cpu.append(line)
-    libc = ""
-    with suppress(AttributeError, ValueError, OSError):
-        libc = os.confstr("CS_GNU_LIBC_VERSION") or ""
-    # Where the CPU cannot be read, no other host may share an entry.
-    return (platform.system(), platform.machine(), libc, *(cpu or [platform.node()]))
 
 
 def _compile(
@@ -113,8 +89,8 @@ def _compile(
 ) -> Path:
     (folder / "model.c").write_text(source, encoding="utf-8")
     links = [f"-l{name}" for name in (*libraries, "m")]
-    arguments = ["-shared", "-fPIC", *flags, "model.c", "-o", "model.so", *links]
-    run = _run([*compiler, _NATIVE, *arguments], folder)
+    arguments = [*system.library_flags(compiler), *flags, "model.c", "-o", "model.so", *links]
+    run = _run([*compiler, system.NATIVE, *arguments], folder)
     if run.returncode and ("march" in run.stdout or "native" in run.stdout):
         run = _run([*compiler, *arguments], folder)
     library = folder / "model.so"

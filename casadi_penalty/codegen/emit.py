@@ -3,33 +3,27 @@
 from __future__ import annotations
 
 import math
-import platform
 import re
 from collections.abc import Iterator
 
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices
 from casadi_penalty.codegen.graph import CONST, INPUT, Graph, needed_by
+from casadi_penalty.codegen.system import PIECE_DIALECT
 
 # Straight-line code beyond this many operations is never compiled unless it is looped.
 LARGEST_FLAT_GRAPH = 10_000
-# The code is vectorised already, so higher levels add compile time and little else. Packs cross between
-# it and the kernel in registers, so both must agree on whether AVX is in use.
-PIECE_FLAGS: tuple[str, ...] = ("-O1", "-fexpensive-optimizations", "-ffp-contract=fast", "-w")
-if platform.machine() in ("x86_64", "AMD64") and not kernel.Program.__module__.endswith("avx2"):
-    PIECE_FLAGS += ("-mno-avx",)
 
 # The compiler's time grows faster than a function's length, so functions are cut at this many statements.
 _STATEMENTS = 400
-_HEADER = """typedef double P __attribute__((vector_size(32)));
-typedef P (*F)(P, P);
+_HEADER = """#define CALL(k, a, b) (pair[0] = a, pair[1] = b, call(k, pair), pair[0])
 #define C(c) ((P){c, c, c, c})
-#define ARGUMENTS const P* restrict in, P* restrict out, P* restrict w, const F* call
+#define ARGUMENTS const P* restrict in, P* restrict out, P* restrict w, void (*call)(int, P*)
 """
 _FORMATS = [
     re.sub(r"\b[ab]\b", lambda name: f"{{{name[0]}}}", expression)
     if expression
-    else f"call[{code}]({{a}}, {{b}})"
+    else f"CALL({code}, {{a}}, {{b}})"
     for code, (_, _, expression) in enumerate(kernel.OPERATIONS)
 ]
 
@@ -40,7 +34,7 @@ def seconds_to_compile(operations: int) -> float:
 
 def pieces(loops: list[tuple[Graph, Indices]]) -> tuple[str, list[int]]:
     """Return the source of piece0, piece1, ..., and the scratch Packs that each needs."""
-    lines, scratch = [_HEADER], []
+    lines, scratch = [PIECE_DIALECT, _HEADER], []
     for number, (graph, outputs) in enumerate(loops):
         writer = _Writer(graph, outputs.tolist())
         lines += writer.function(f"piece{number}")
@@ -51,7 +45,7 @@ def pieces(loops: list[tuple[Graph, Indices]]) -> tuple[str, list[int]]:
 def _literal(value: float) -> str:
     if math.isfinite(value):
         return f"C({value.hex()})"
-    return 'C(__builtin_nan(""))' if math.isnan(value) else f"C({'-' * (value < 0)}__builtin_inf())"
+    return "C(NOT_A_NUMBER)" if math.isnan(value) else f"C({'-' * (value < 0)}UNBOUNDED)"
 
 
 class _Writer:
@@ -85,7 +79,7 @@ class _Writer:
         for position, node in enumerate(self._outputs):
             positions.setdefault(node, []).append(position)
         for k, part in enumerate(self._parts):
-            yield f"static __attribute__((noinline)) void {name}_{k}(ARGUMENTS) {{"
+            yield f"static SEPARATE void {name}_{k}(ARGUMENTS) {{ P pair[2];"
             saved = {}
             for node in part:
                 a, b = map(self._name, self._arguments(node))

@@ -15,6 +15,7 @@ from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.graph import CONST, INPUT, Graph, needed_by
 from casadi_penalty.codegen.patterns import Piece, differentiate
 from casadi_penalty.codegen.recorded import Recorded, is_worth_compiling
+from casadi_penalty.codegen.system import PIECE_FLAGS
 from casadi_penalty.model.problem import Problem
 
 # What a piece's expressions come to, over its three programs.
@@ -195,7 +196,7 @@ class LoopedFunctions(Functions):
         if not self._worth_compiling():
             return None
         text, self._scratch = emit.pieces([(loop.graph, loop.outputs) for loop in self._worth_compiling()])
-        return Source(text, emit.PIECE_FLAGS)
+        return Source(text, PIECE_FLAGS)
 
     def use(self, library: ctypes.CDLL) -> None:
         self._library, self.compiled = library, True

@@ -116,7 +116,7 @@ def _looped(functions: LoopedFunctions, prefix: str) -> Standalone:
         "derivatives": f"  std::copy(work + {rows}, work + {size}, outputs + {rows});\n{runs['hessians']}",
     }
     lines = [
-        '#include "realtime/pieces.hpp"\n#define restrict __restrict',
+        '#include "realtime/pieces.hpp"\n#define restrict PENALTY_RESTRICT',
         "using penalty::StaticLoop;\nnamespace {",
         pieces,
         array("literals", functions.literals),

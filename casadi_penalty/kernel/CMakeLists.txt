@@ -5,7 +5,7 @@ option(PENALTY_SANITIZE "Build with the address and undefined-behaviour sanitise
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 
-find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(Threads REQUIRED)
 
 function(ask_python variable code)
@@ -17,6 +17,12 @@ ask_python(nanobind_ROOT "import nanobind; print(nanobind.cmake_dir())")
 ask_python(EIGEN_HEADERS
   "from importlib.metadata import distribution as d; print(d('cmeel-eigen').locate_file('cmeel.prefix/include/eigen3'))")
 find_package(nanobind CONFIG REQUIRED)
+
+if(MINGW)
+  # A module must load without MinGW's own libraries. GCC spills AVX registers as if Windows aligned the stack for them.
+  add_link_options(-static)
+  add_compile_options($<$<CXX_COMPILER_ID:GNU>:-Wa,-muse-unaligned-vector-move>)
+endif()
 
 # The same sources are built once for each instruction set, and __init__.py picks one at run time.
 function(add_kernel name)
@@ -35,7 +41,13 @@ function(add_kernel name)
 endfunction()
 
 add_kernel(_portable)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+# A Mac may build for the other kind of Mac.
+if(CMAKE_OSX_ARCHITECTURES)
+  set(processor "${CMAKE_OSX_ARCHITECTURES}")
+else()
+  set(processor "${CMAKE_SYSTEM_PROCESSOR}")
+endif()
+if(processor MATCHES "^(x86_64|AMD64)$")
   add_kernel(_avx2 -mavx2 -mfma)
 endif()
 

@@ -12,9 +12,7 @@
 #include <utility>
 #include <vector>
 
-#ifdef __SSE2__
-#include <xmmintrin.h>
-#endif
+#include "platform.hpp"
 
 namespace penalty {
 
@@ -36,11 +34,6 @@ template <class T>
 int length(const std::vector<T>& v) {
   return static_cast<int>(v.size());
 }
-
-// One AVX2 register; the portable build splits it into narrower ones.
-constexpr int kLanes = 4;
-typedef double Pack __attribute__((vector_size(32)));
-typedef double UnalignedPack __attribute__((vector_size(32), aligned(8), may_alias));
 
 inline Pack load(const double* from) { return *reinterpret_cast<const UnalignedPack*>(from); }
 inline void store(double* to, Pack value) { *reinterpret_cast<UnalignedPack*>(to) = value; }
@@ -105,18 +98,6 @@ class Arena {
   static constexpr size_t kLine = 8;
   Vector storage_;
   size_t skip_ = 0;
-};
-
-// Fill that decays along a long horizon ends in subnormal numbers, which cost 100 cycles each.
-class FlushSubnormals {
-#ifdef __SSE2__
- public:
-  FlushSubnormals() : saved_(_mm_getcsr()) { _mm_setcsr(saved_ | 0x8040); }
-  ~FlushSubnormals() { _mm_setcsr(saved_); }
-
- private:
-  unsigned saved_;
-#endif
 };
 
 // A seeded sequence in (-1, 1) that is the same on every platform.

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any, NamedTuple
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.model.word import Word
 
 
-class Status(StrEnum):
+class Status(Word):
     """Why the solver stopped, in IPOPT's words."""
 
     SOLVED = "Solve_Succeeded"
@@ -46,7 +46,7 @@ _UNIFIED = {
 }
 
 
-class Way(StrEnum):
+class Way(Word):
     """How an attempt began."""
 
     AS_GIVEN = "as given"

@@ -85,7 +85,7 @@ def test_key_covers_everything_that_changes_the_code(wrap_compiler, monkeypatch)
     assert cached(source(1)) is None
     assert cached(source(), ["-O2"]) is None
     assert cached(source(), [], ["m"]) is None
-    for change in ((compiler, "_machine", lambda: ("other",)), (casadi_penalty, "__version__", "0")):
+    for change in ((compiler.system, "machine", lambda: ("other",)), (casadi_penalty, "__version__", "0")):
         with monkeypatch.context() as patch:
             patch.setattr(*change)
             assert cached(source()) is None

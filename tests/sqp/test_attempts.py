@@ -60,10 +60,10 @@ def test_a_guess_with_no_value_is_simulated_and_the_log_says_so(capsys):
 
 
 def test_a_minimum_of_the_violation_is_not_the_last_word():
-    x = ca.SX.sym("x", 3)
-    ripples = 1e3 * (ca.cos(x[2] - 3) - 1 - 0.005 * (x[2] - 3) ** 2)
-    nlp = {"x": x, "f": 0, "g": ca.vertcat(x[0] - 3, x[1] - x[0], x[2] - x[1], ripples)}
-    arguments = {"x0": -30, "lbg": [0, 0, 0, -1], "ubg": 0}
+    """The state is guessed behind a wall that its one trajectory never meets."""
+    x = ca.SX.sym("x", 30)
+    nlp = {"x": x, "f": 0, "g": ca.vertcat(x[0] - 3, x[1:] - x[:-1], x**2 - 4)}
+    arguments = {"x0": -3, "lbg": 0, "ubg": [0] * 30 + [INF] * 30}
     assert solve(nlp, {"retry": False}, **arguments).status == "Infeasible_Problem_Detected"
     assert solved(nlp, **arguments).x == pytest.approx(3)
 

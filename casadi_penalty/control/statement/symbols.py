@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import numbers
 from dataclasses import dataclass
-from enum import StrEnum
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.model.word import Word
 
 
-class Kind(StrEnum):
+class Kind(Word):
     STATE = "state"
     CONTROL = "control"
     ALGEBRAIC = "algebraic variable"
@@ -31,7 +31,7 @@ GIVEN = (Kind.PARAMETER, Kind.SIGNAL, Kind.TIME)
 TERMS = (Kind.INTEGRAL, Kind.SUM, Kind.SAMPLE)
 
 
-class When(StrEnum):
+class When(Word):
     """The time at which a symbol is read."""
 
     PATH = "path"

@@ -7,9 +7,6 @@
 
 namespace penalty {
 
-// Generated C for one Pack of instances: (inputs, outputs, scratch, called_operations()).
-using CompiledPiece = void (*)(const Pack*, Pack*, Pack*, const PackFunction*);
-
 class Loop {
  public:
   // Input k of instance i is source[gather[k * count + i]]; the node outputs[k] is added to
@@ -142,7 +139,7 @@ class Loop {
       const int *from = gather_.data() + first, *to = scatter_.data() + first;
       for (int k = 0; k < inputs_; ++k, from += count_)
         in[k] = Pack{source[from[0]], source[from[1]], source[from[2]], source[from[3]]};
-      compiled_(in, out, out + outputs, called_);
+      compiled_(in, out, out + outputs, call_operation);
       for (int k = 0; k < outputs; ++k, to += count_) {
         const Pack value = out[k];
         for (int lane = 0; lane < kLanes; ++lane) target[to[lane]] += value[lane];
@@ -159,7 +156,8 @@ class Loop {
       for (int i = 0; i < size; ++i) lanes[i] = source[from[i]];
       std::fill(lanes + size, lanes + width, lanes[0]);
     }
-    if (compiled_) return compiled_(file, file + inputs_, file + inputs_ + output_register_.size(), called_);
+    if (compiled_)
+      return compiled_(file, file + inputs_, file + inputs_ + output_register_.size(), call_operation);
     interpret(file, packs, round_up(size) / kLanes);
   }
 

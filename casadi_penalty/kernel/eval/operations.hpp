@@ -3,10 +3,6 @@
 
 #include "common.hpp"
 
-#if defined(__AVX2__) && defined(__GLIBC__)
-#include <dlfcn.h>
-#endif
-
 namespace penalty {
 
 // Cheap enough to write out, here and in generated C: name, number of arguments, result from Packs a and b.
@@ -88,18 +84,6 @@ inline constexpr OperationInfo kOperationInfo[] = {{"CONST", 0, nullptr},
 #undef X
 };
 
-using PackFunction = Pack (*)(Pack, Pack);
-
-// glibc's vector maths is four times as fast as its scalar maths, but not everywhere to be had.
-inline PackFunction vector_version([[maybe_unused]] const char* name, PackFunction fallback) {
-#if defined(__AVX2__) && defined(__GLIBC__)
-  static void* const library = dlopen("libmvec.so.1", RTLD_NOW);
-  if (void* found = library && *name ? dlsym(library, (std::string("_ZGVdN4") + name).c_str()) : nullptr)
-    return reinterpret_cast<PackFunction>(found);
-#endif
-  return fallback;
-}
-
 // Indexed by Operation.
 inline const PackFunction* called_operations() {
   static const auto table = [] {
@@ -119,6 +103,15 @@ inline const PackFunction* called_operations() {
   }();
   return table.data();
 }
+
+// For generated code: pair[0] ← the operation's result. Compilers disagree on how to pass a Pack by value.
+inline void call_operation(int operation, Pack* pair) {
+  double* numbers = reinterpret_cast<double*>(pair);
+  store(numbers, called_operations()[operation](load(numbers), load(numbers + kLanes)));
+}
+
+// Generated C for one Pack of instances: (inputs, outputs, scratch, call_operation).
+using CompiledPiece = void (*)(const Pack*, Pack*, Pack*, void (*)(int, Pack*));
 
 // Nodes in an order in which arguments come first. A unary node has b = a. Constants and inputs have no
 // arguments: a constant holds `value`, and an input's number is `a`.

@@ -52,7 +52,7 @@ struct Pattern {
   int entries() const { return length(row); }
 
   // y += A x
-  void add_product(const double* values, const double* x, double* __restrict y) const {
+  void add_product(const double* values, const double* x, double* PENALTY_RESTRICT y) const {
     for (int j = 0, n = columns(); j < n; ++j) {
       const double xj = x[j];
       for (int k = start[j], end = start[j + 1]; k < end; ++k) y[row[k]] += values[k] * xj;
@@ -60,7 +60,7 @@ struct Pattern {
   }
 
   // y += Aᵀ x
-  void add_transposed_product(const double* values, const double* x, double* __restrict y) const {
+  void add_transposed_product(const double* values, const double* x, double* PENALTY_RESTRICT y) const {
     for (int j = 0, n = columns(); j < n; ++j) {
       double sum = 0;
       for (int k = start[j], end = start[j + 1]; k < end; ++k) sum += values[k] * x[row[k]];

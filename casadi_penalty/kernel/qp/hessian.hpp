@@ -44,7 +44,7 @@ class HessianLayout {
   }
 
   // y += H x
-  void add_product(const double* values, const double* x, double* __restrict y) const {
+  void add_product(const double* values, const double* x, double* PENALTY_RESTRICT y) const {
     for (int b = 0; b < blocks.columns(); ++b) {
       const int size = blocks[b].size();
       const int* v = blocks[b].begin();

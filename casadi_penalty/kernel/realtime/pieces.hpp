@@ -6,7 +6,7 @@
 namespace penalty {
 
 struct StaticLoop {
-  void (*piece)(const Pack*, Pack*, Pack*, const PackFunction*);
+  CompiledPiece piece;
   int count, inputs, outputs;
   const int *gather, *scatter;
 
@@ -19,7 +19,7 @@ struct StaticLoop {
       const int *from = gather + first, *to = scatter + first;
       for (int k = 0; k < inputs; ++k, from += count)
         file[k] = Pack{source[from[0]], source[from[second]], source[from[third]], source[from[last]]};
-      piece(file, results, results + outputs, called_operations());
+      piece(file, results, results + outputs, call_operation);
       for (int k = 0; k < outputs; ++k, to += count)
         for (int lane = 0; lane <= last; ++lane) target[to[lane]] += results[k][lane];
     }

@@ -37,14 +37,14 @@ class Shift {
       if (entries_[b]) aim_block(first, entries_[b], &fraction_[0] + time, &width_[0] + time, times_[b] - 1);
   }
 
-  void values(const double* from, double* __restrict to) const {
+  void values(const double* from, double* PENALTY_RESTRICT to) const {
     for (const Move& m : moves_)
       for (int k = 0; k < m.entries; ++k)
         to[m.to + k] = from[m.before + k] + m.blend * (from[m.after + k] - from[m.before + k]);
   }
 
   // Take the nearest in time, not a blend, so that the signs still spell the active set.
-  void multipliers(const double* from, double* __restrict to) const {
+  void multipliers(const double* from, double* PENALTY_RESTRICT to) const {
     for (const Move& m : moves_)
       for (int k = 0; k < m.entries; ++k) to[m.to + k] = m.factor * from[m.nearest + k];
   }
