@@ -8,7 +8,9 @@ import threading
 
 import casadi as ca
 
+from casadi_penalty.codegen.calls import split
 from casadi_penalty.codegen.compiler import CacheError, CompileError, load
+from casadi_penalty.codegen.composed import ComposedFunctions, outer_problem
 from casadi_penalty.codegen.flatten import flatten
 from casadi_penalty.codegen.functions import Functions, Source
 from casadi_penalty.codegen.graph import Flat, NotFlat, is_smooth
@@ -23,6 +25,10 @@ from casadi_penalty.model.problem import Problem
 _SMALL_GRAPH = 1500
 # An MX graph with no repetition is expanded if that multiplies its operations by no more than this.
 _EXPANSION = 30
+# Splitting around an integrator or a rootfinder repays differentiating this many nodes that do not repeat.
+_BESIDE_A_SOLVER = 5000
+# Each call that needs the one before costs a pass over the arithmetic, which cheap calls repay up to here.
+_LONGEST_CHAIN = 100
 
 
 def generate(
@@ -51,23 +57,41 @@ def _choose(problem: Problem, codegen: str, hessian: str, expand: bool, portable
     scalar = function.is_a("SXFunction")
     if codegen != "off" and not (scalar and function.n_instructions() < _SMALL_GRAPH):
         with contextlib.suppress(NotFlat):
-            flat = flatten(function)
-    functions = None if flat is None else _by_pieces(problem, flat, hessian, portable)
+            # Gauss–Newton reads the cost's expression, calls and all.
+            flat = flatten(function, with_calls=not portable and hessian != "gauss-newton")
+    if flat is None or flat.calls:
+        if flat and (functions := _around_calls(problem, flat, hessian)):
+            return functions
+        whole = _whole(problem, with_mapped_jacobians(function), expand, hessian)
+        if flat and hessian == "auto" and not whole.second_order:
+            return _around_calls(problem, flat, "bfgs") or whole
+        return whole
+    functions = _by_pieces(problem, flat, hessian, portable)
     if functions is None:
-        expand |= (
-            flat is not None and flat.graph.size <= _SMALL_GRAPH + _EXPANSION * function.n_instructions()
-        )
-        if flat is None:
-            function = with_mapped_jacobians(function)
-        functions = _whole(problem, function.expand() if expand and not scalar else function, hessian)
-    if flat is not None:
-        functions.smooth = is_smooth(flat.graph)
-        functions.flat = None if functions.smooth else flat
+        expand |= flat.graph.size <= _SMALL_GRAPH + _EXPANSION * function.n_instructions()
+        functions = _whole(problem, function, expand, hessian)
+    functions.smooth = is_smooth(flat.graph)
+    functions.flat = None if functions.smooth else flat
     return functions
 
 
-def _by_pieces(problem: Problem, flat: Flat, hessian: str, portable: bool) -> Functions | None:
-    """Return None if the model has neither repetition nor large pieces enough."""
+def _around_calls(problem: Problem, flat: Flat, hessian: str) -> Functions | None:
+    """Return None if that does not pay, or if CasADi cannot differentiate a call as often as is wanted."""
+    try:
+        parts = split(flat, problem.n)
+        solves = any(batch.callee.solves for batch in parts.batches)
+        if not solves and max(batch.level for batch in parts.batches) > _LONGEST_CHAIN:
+            return None
+        outer = _by_pieces(outer_problem(parts), parts.outer, hessian, False, _BESIDE_A_SOLVER * solves)
+        return outer and ComposedFunctions(problem, outer, parts.batches)
+    except (NotFlat, RuntimeError):
+        return None
+
+
+def _by_pieces(
+    problem: Problem, flat: Flat, hessian: str, portable: bool, spare: int = 0
+) -> Functions | None:
+    """Return None if the model has neither repetition nor large pieces enough, beyond `spare` nodes."""
     curvature = "exact" if hessian == "auto" else hessian
     graph, groups = find_groups(flat, problem.n)
     approximate = curvature == "gauss-newton"
@@ -78,7 +102,7 @@ def _by_pieces(problem: Problem, flat: Flat, hessian: str, portable: bool) -> Fu
         not portable and is_worth_recording(own) and not (approximate and 0 in own.rows) for own in groups
     ]
     if not are_worth_differentiating(
-        [own for own, out in zip(groups, large, strict=True) if not out], groups
+        [own for own, out in zip(groups, large, strict=True) if not out], groups, spare
     ):
         return None
     pieces = [
@@ -88,7 +112,9 @@ def _by_pieces(problem: Problem, flat: Flat, hessian: str, portable: bool) -> Fu
     return LoopedFunctions(problem, graph, pieces, curvature)
 
 
-def _whole(problem: Problem, function: ca.Function, hessian: str) -> Functions:
+def _whole(problem: Problem, function: ca.Function, expand: bool, hessian: str) -> Functions:
+    if expand and not function.is_a("SXFunction"):
+        function = function.expand()
     if hessian != "bfgs":
         try:
             return WholeFunctions(problem, function, "exact" if hessian == "auto" else hessian)

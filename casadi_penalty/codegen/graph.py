@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache, reduce
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -11,12 +13,13 @@ import numpy as np
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices, Vector
 
-# OPAQUE is a leaf that stands for a value which only CasADi can compute.
+# OPAQUE stands for a value which only CasADi can compute. Its argument only shows what it depends on.
 OPAQUE, CONST, INPUT = -1, 0, 1
 NAMES = [name for name, _, _ in kernel.OPERATIONS]
 ARGUMENTS = [arguments for _, arguments, _ in kernel.OPERATIONS]
 TO_CASADI = [getattr(ca, f"OP_{name}") for name in NAMES]
 FROM_CASADI = {code: own for own, code in enumerate(TO_CASADI)}
+_MEANINGS = FROM_CASADI | {ca.OP_OUTPUT: -2}  # Listing::kOutput
 INFIX = {"ADD": "+", "SUB": "-", "MUL": "*", "DIV": "/", "POW": "**", "CONSTPOW": "**", "LT": "<", "LE": "<="}
 # CasADi's operations that have a kink or a step.
 _ROUGH = "FABS FMIN FMAX NORM1 NORMINF MMIN MMAX SIGN COPYSIGN LT LE FLOOR CEIL FMOD REMAINDER"
@@ -52,6 +55,14 @@ class Graph(NamedTuple):
         return Graph(operation, a, b, value)
 
 
+class Call(NamedTuple):
+    """Calls to one function. The tables hold nodes: a row for each call, and a column for each nonzero."""
+
+    function: ca.Function
+    arguments: Indices
+    results: Indices
+
+
 class Flat(NamedTuple):
     """A function as a graph whose first nodes are its inputs' nonzeros, in order."""
 
@@ -59,51 +70,70 @@ class Flat(NamedTuple):
     inputs: int
     # The node of each output nonzero, over all outputs.
     outputs: Indices
+    calls: tuple[Call, ...] = ()
 
 
 def read(function: ca.Function, opaque: list[tuple[int, int]] | None = None) -> Flat:
     """Read an SX function. If given, `opaque` gains the instruction and the output behind each such node."""
-    first_input = np.cumsum([0, *map(function.nnz_in, range(function.n_in()))]).tolist()
-    first_output = np.cumsum([0, *map(function.nnz_out, range(function.n_out()))]).tolist()
-    inputs = first_input[-1]
-    operation, a, b = [INPUT] * inputs, list(range(inputs)), list(range(inputs))
-    constants, outputs, node_in = {}, [0] * first_output[-1], [0] * function.sz_w()
-    steps = range(function.n_instructions())
-    codes = map(function.instruction_id, steps)
-    for k, code, given, made in zip(
-        steps,
-        codes,
-        map(function.instruction_input, steps),
-        map(function.instruction_output, steps),
-        strict=True,
-    ):
-        if code == ca.OP_INPUT:
-            node_in[made[0]] = first_input[given[0]] + given[1]
-        elif code == ca.OP_OUTPUT:
-            outputs[first_output[made[0]] + made[1]] = node_in[given[0]]
-        elif code in FROM_CASADI:
-            if code == ca.OP_CONST:
-                constants[len(a)] = function.instruction_constant(k)
-            a.append(node_in[given[0]] if given else 0)
-            b.append(node_in[given[-1]] if given else 0)
-            node_in[made[0]] = len(operation)
-            operation.append(FROM_CASADI[code])
-        elif opaque is None:
-            raise NotFlat
-        else:
+    if function.has_free():
+        raise NotFlat
+    first_input = _indices([0, *accumulate(map(function.nnz_in, range(function.n_in())))])
+    first_output = _indices([0, *accumulate(map(function.nnz_out, range(function.n_out())))])
+    listing, expressions = (
+        kernel.Listing(first_input, first_output, function.sz_w()),
+        cache(function.instructions_sx),
+    )
+    calls: dict[int, tuple[ca.Function, list[list[int]], list[list[int]]]] = {}
+
+    def other(k: int) -> None:
+        made = function.instruction_output(k)
+        if opaque is not None:
             for output, slot in enumerate(made):
                 if slot >= 0:
                     opaque.append((k, output))
-                    node_in[slot] = len(operation)
-                    operation.append(OPAQUE)
-                    a.append(0)
-                    b.append(0)
-    value = np.zeros(len(operation))
-    value[list(constants)] = list(constants.values())
-    return Flat(Graph(_indices(operation), _indices(a), _indices(b), value), inputs, _indices(outputs))
+                    listing.add(OPAQUE, 0, 0, slot)
+            return
+        if function.instruction_id(k) != ca.OP_CALL:
+            raise NotFlat
+        callee, given = (
+            expressions()[k].which_function(),
+            list(map(listing.node_in, function.instruction_input(k))),
+        )
+        _, arguments, results = calls.setdefault(hash(callee), (callee, [], []))
+        arguments.append(given)
+        results.append(_add_call(listing, given, made))
+
+    listing.read(
+        function.str(True).encode(),
+        function.n_instructions(),
+        bool(function.find_functions(0)),
+        lambda k: _MEANINGS.get(function.instruction_id(k), OPAQUE),
+        function.instruction_constant,
+        other,
+    )
+    graph, outputs = listing.result()
+    tables = (Call(callee, _indices(given), _indices(made)) for callee, given, made in calls.values())
+    return Flat(Graph(*graph), int(first_input[-1]), outputs, tuple(tables))
 
 
-def _indices(values: Sequence[int]) -> Indices:
+def as_call(function: ca.Function) -> Flat:
+    """Return the graph of a function whose every output is opaque."""
+    inputs = function.nnz_in()
+    listing = kernel.Listing(_indices([inputs]), _indices([0]), 0)
+    results = _indices([_add_call(listing, range(inputs), [-1] * function.nnz_out())])
+    graph, _ = listing.result()
+    return Flat(Graph(*graph), inputs, results[0], (Call(function, _indices([range(inputs)]), results),))
+
+
+def _add_call(listing: kernel.Listing, arguments: Sequence[int], slots: Sequence[int]) -> list[int]:
+    """The results hang on the sum of the arguments."""
+    if not (arguments and slots):
+        raise NotFlat
+    joined = reduce(lambda a, b: listing.add(FROM_CASADI[ca.OP_ADD], a, b, -1), arguments)
+    return [listing.add(OPAQUE, joined, joined, slot) for slot in slots]
+
+
+def _indices(values: Sequence[Any]) -> Indices:
     return np.array(values, np.int32)
 
 
@@ -135,12 +165,9 @@ def is_smooth(graph: Graph) -> bool:
     return NOT_SMOOTH.isdisjoint(TO_CASADI[own] for own in np.flatnonzero(np.bincount(graph.operation)))
 
 
-def depends_on(graph: Graph, marked_inputs: int) -> list[bool]:
+def depends_on(graph: Graph, marked_inputs: int) -> Any:
     """Return, by node, whether it depends on one of the first `marked_inputs` inputs."""
-    found: list[bool] = []
-    for operation, a, b in zip(*(array.tolist() for array in graph[:3]), strict=True):
-        found.append(found[a] or found[b] if operation > INPUT else operation == INPUT and a < marked_inputs)
-    return found
+    return kernel.trace_dependence(graph.operation, graph.a, graph.b, marked_inputs)[0] != 0
 
 
 def needed_by(graph: Graph, outputs: Sequence[int]) -> list[int]:

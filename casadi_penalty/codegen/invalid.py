@@ -54,7 +54,7 @@ def _first_invalid(values: Vector) -> int | None:
 def _origin(functions: Functions, row: int, derivative: bool) -> str:
     problem = functions.problem
     try:
-        graph, _, outputs = flatten(problem.function)
+        graph, _, outputs, _ = flatten(problem.function)
     except NotFlat:
         calls = [inner.name() for inner in problem.function.find_functions(0)]
         return f"; the model calls {', '.join(map(repr, calls))}" if calls else ""

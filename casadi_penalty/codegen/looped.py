@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices, Vector, distinct
 from casadi_penalty.codegen import emit
-from casadi_penalty.codegen.functions import Functions, Pattern, Source
+from casadi_penalty.codegen.functions import Functions, Pattern, Source, threads
 from casadi_penalty.codegen.graph import CONST, INPUT, Graph, needed_by
 from casadi_penalty.codegen.patterns import Piece, differentiate
 from casadi_penalty.codegen.recorded import Recorded, is_worth_compiling
@@ -28,13 +27,6 @@ class _Loop(NamedTuple):
     graph: Graph
     outputs: Indices
     instances: int
-
-
-def _threads() -> int:
-    """OMP_NUM_THREADS, or else the cores that this process may use."""
-    wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(int(wanted), cores)) if wanted.isdecimal() else cores
 
 
 def _tables(*tables: Any) -> list[Indices]:
@@ -92,10 +84,10 @@ class LoopedFunctions(Functions):
         self._parameters = self._parameter_program(graph, fixed, first_fixed)
 
         # Outputs that depend on neither x nor the multipliers are summed into `base`, once for each p.
-        base, threads = np.zeros_like(self.outputs), _threads()
+        base = np.zeros_like(self.outputs)
         self._constants = kernel.Program(self.inputs, base, np.zeros_like(base), 0, len(base), 1)
         values, gradients, hessians = (
-            kernel.Program(self.inputs, self.outputs, base, first, last, threads)
+            kernel.Program(self.inputs, self.outputs, base, first, last, threads())
             for first, last in ((0, 1 + m), (1 + m, first_hessian), (1 + m, len(base)))
         )
         self.evaluate_values, self.evaluate_gradients, self.evaluate_hessian = (

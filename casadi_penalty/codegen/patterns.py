@@ -57,11 +57,11 @@ def find_groups(flat: Flat, n: int) -> tuple[Graph, list[Group]]:
     return Graph(*arrays), groups
 
 
-def are_worth_differentiating(groups: list[Group], among: list[Group]) -> bool:
+def are_worth_differentiating(groups: list[Group], among: list[Group], spare: int) -> bool:
     """Whether these groups repeat enough, as a part of the model that all of `among` make up."""
     distinct = sum(group.shape.size + _PIECE_OVERHEAD for group in groups)
     total = sum(group.shape.size * group.instances for group in among)
-    return distinct <= min(total / _LEAST_REPETITION, _MOST_DISTINCT_NODES) and not any(
+    return distinct <= min(spare + total / _LEAST_REPETITION, _MOST_DISTINCT_NODES) and not any(
         group.instances < _LEAST_REPETITION and group.is_variable.sum() > _MOST_VARIABLES for group in groups
     )
 
@@ -82,7 +82,7 @@ class Piece:
 
     def depending_on(self, inputs: int) -> Any:
         """Return, by result, whether it depends on one of the first inputs."""
-        return np.array(depends_on(self.graph, inputs), bool)[self.results]
+        return depends_on(self.graph, inputs)[self.results]
 
 
 def by_cost(group: Group) -> list[Group]:

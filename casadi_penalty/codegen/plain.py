@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from functools import cache
 
 import casadi as ca
+import numpy as np
 
 from casadi_penalty.codegen.graph import FROM_CASADI
 
@@ -28,6 +29,11 @@ def is_map(function: ca.Function) -> bool:
     return function.class_name() in _MAPS
 
 
+def is_graph(function: ca.Function) -> bool:
+    """Whether CasADi's `expand` would look inside it."""
+    return function.class_name() in _CLASSES
+
+
 def operations(function: ca.Function) -> set[int]:
     """Return the codes of a function's own instructions."""
     if function.class_name() not in ("SXFunction", "MXFunction"):
@@ -35,8 +41,8 @@ def operations(function: ca.Function) -> set[int]:
     return set(map(function.instruction_id, range(function.n_instructions())))
 
 
-def callees(function: ca.Function) -> list[ca.Function]:
-    """Return every function that this one calls, however indirectly."""
+def callees(function: ca.Function, graphs_only: bool = False) -> list[ca.Function]:
+    """Return every function that this one calls, however indirectly; or only through graphs."""
     found: dict[int, ca.Function] = {}
     pending = [function]
     while pending:
@@ -46,7 +52,7 @@ def callees(function: ca.Function) -> list[ca.Function]:
         for inner in [caller.get_function("f")] if mapped else caller.find_functions(0):
             if hash(inner) not in found:
                 found[hash(inner)] = inner
-                pending.append(inner)
+                pending += [inner] * (not graphs_only or is_graph(inner))
     return list(found.values())
 
 
@@ -85,16 +91,21 @@ def has_custom_jacobian(function: ca.Function) -> bool:
     return own is not None and not text.startswith(_NO_OVERRIDE, own.end())
 
 
-def _encoded(data: bytes) -> str:
+def encoded(data: bytes) -> str:
     return "".join(chr(ord("a") + byte % 16) + chr(ord("a") + byte // 16) for byte in data)
+
+
+def decoded(text: str) -> bytes:
+    halves = np.frombuffer(text.encode(), np.uint8) - ord("a")
+    return (halves[::2] + 16 * halves[1::2]).astype(np.uint8).tobytes()
 
 
 # Each function has one dump_format. Some way before it stand enable_forward, enable_reverse, enable_jacobian
 # and enable_fd. After it stand four dicts of options for derivatives, and custom_jacobian, which is a null
 # function or a reference to one.
-_DUMP_FORMAT = re.compile(_encoded(b"\3\0\0\0") + f"(?:{_encoded(b'mtx')}|{_encoded(b'txt')})")
-_ENABLED = _encoded(b"\1\1\1\0")
-_NO_OVERRIDE = tuple(_encoded(bytes(32) + null) for null in (b"r", b"d\1"))
+_DUMP_FORMAT = re.compile(encoded(b"\3\0\0\0") + f"(?:{encoded(b'mtx')}|{encoded(b'txt')})")
+_ENABLED = encoded(b"\1\1\1\0")
+_NO_OVERRIDE = tuple(encoded(bytes(32) + null) for null in (b"r", b"d\1"))
 
 
 @cache

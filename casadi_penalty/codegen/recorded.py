@@ -101,6 +101,6 @@ def _rule(operation: int) -> tuple[Any, ...]:
     value = ca.SX.unary(code, a) if ARGUMENTS[operation] == 1 else ca.SX.binary(code, a, b)
     second, first = ca.hessian(value, z)
     partials = ca.densify(ca.vertcat(first, second[0, 0], second[1, 0], second[1, 1]))
-    graph, _, nodes = read(ca.Function("rule", [z], [partials]))
+    graph, _, nodes, _ = read(ca.Function("rule", [z], [partials]))
     zero = (graph.operation[nodes] == CONST) & (graph.value[nodes] == 0)
     return *graph, np.where(zero, -1, nodes).astype(np.int32)

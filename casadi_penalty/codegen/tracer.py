@@ -13,7 +13,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Indices, Vector, distinct, matches
-from casadi_penalty.codegen.graph import ARGUMENTS, CONST, FROM_CASADI, INPUT, Flat, Graph, NotFlat
+from casadi_penalty.codegen.graph import ARGUMENTS, CONST, FROM_CASADI, INPUT, Call, Flat, Graph, NotFlat
 from casadi_penalty.codegen.plain import is_map
 
 # Beyond this the flat graph would take gigabytes.
@@ -61,6 +61,7 @@ class Tracer:
         """`flatten` gives the graph of a function that this one calls."""
         self._function, self._flatten = function, flatten
         self._parts: list[tuple[Any, ...]] = []
+        self._calls: list[Call] = []
         self._size = 0
         numbers = np.arange(function.nnz_in(), dtype=np.int32)
         self._inputs = self.add(INPUT, numbers, numbers)
@@ -91,14 +92,18 @@ class Tracer:
 
     def _finish(self, results: list[Indices]) -> Flat:
         graph = Graph(*(np.concatenate(column) for column in zip(*self._parts, strict=True)))
-        return Flat(graph, len(self._inputs), np.concatenate(results))
+        return Flat(graph, len(self._inputs), np.concatenate(results), tuple(self._calls))
 
     def add(self, operation: Any, a: Indices, b: Indices, value: Vector | None = None) -> Indices:
-        a, b = np.broadcast_arrays(a, b)
+        if a.shape != b.shape:
+            self._make_room(np.broadcast(a, b).size)
+            a, b = a + 0 * b, b + 0 * a
         self._make_room(a.size)
-        operations = np.broadcast_to(np.int32(operation), a.shape).ravel()
-        values = np.broadcast_to(0.0 if value is None else value, a.shape).ravel()
-        self._parts.append((operations, a.ravel(), b.ravel(), values))
+        operations, values = np.empty(a.shape, np.int32), np.zeros(a.shape)
+        operations[...] = operation
+        if value is not None:
+            values[...] = value
+        self._parts.append((operations.ravel(), a.ravel(), b.ravel(), values.ravel()))
         self._size += a.size
         return np.arange(self._size - a.size, self._size, dtype=np.int32).reshape(a.shape)
 
@@ -119,7 +124,7 @@ class Tracer:
 
     def _take(self, nodes: Indices, positions: Any) -> Indices:
         """Index, with -1 for a structural zero."""
-        return np.append(nodes, self._zero)[positions]
+        return np.concatenate([nodes, self._zero])[positions]
 
     def apply(self, code: int, node: ca.MX, given: list[Indices]) -> list[Indices]:
         """Return the nodes of each output of one instruction."""
@@ -223,11 +228,15 @@ class Tracer:
         count = 1
         if is_map(function):
             function, count = function.info()["f"], function.info()["n"]
-        graph, inputs, outputs = self._flatten(function)
+        graph, inputs, outputs, calls = self._flatten(function)
         inner = graph.take(slice(inputs, None))
         self._make_room(count * inner.size)
         fresh = np.arange(self._size, self._size + count * inner.size, dtype=np.int32)
         table = np.hstack([part.reshape(count, len(part) // count) for part in (*given, fresh)])
         self.add(inner.operation, table[:, inner.a], table[:, inner.b], inner.value)
+        for callee, arguments, results in calls:
+            self._calls.append(
+                Call(callee, *(table[:, own].reshape(-1, own.shape[1]) for own in (arguments, results)))
+            )
         ends = np.cumsum([function.nnz_out(k) for k in range(function.n_out())])
         return [table[:, own].ravel() for own in np.split(outputs, ends[:-1])]

@@ -224,6 +224,31 @@ class Monotonicity:
     def evaluate(self, inputs: Vector, values: Vector) -> None: ...
     def wishes(self, lower: Vector, upper: Vector, wanted: Indices) -> Indices: ...
 
+class Listing:
+    """An SX function's printed instructions as a graph; see eval/listing.hpp."""
+
+    def __init__(self, first_input: Indices, first_output: Indices, slots: int, /) -> None: ...
+    def read(
+        self,
+        text: bytes,
+        instructions: int,
+        calls: bool,
+        meaning: Callable[[int], int],
+        constant: Callable[[int], float],
+        opaque: Callable[[int], None],
+        /,
+    ) -> None: ...
+    def result(self) -> tuple[tuple[Indices, Indices, Indices, Vector], Indices]: ...
+    def node_in(self, slot: int, /) -> int: ...
+    def add(self, operation: int, a: int, b: int, slot: int, /) -> int:
+        """Return a new node, and put it in the slot unless that is negative."""
+
+def trace_dependence(operation: Indices, a: Indices, b: Indices, marked: int, /) -> tuple[Indices, Indices]:
+    """Return, by node, whether it depends on one of the first `marked` inputs, and its level.
+
+    That is the longest chain of opaque nodes, alike in that dependence, which leads to it.
+    """
+
 class Recording:
     """A piece's values and derivatives as sums of products; see eval/recording.hpp."""
 

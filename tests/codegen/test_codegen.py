@@ -144,7 +144,7 @@ SQUARES = ca.Function("squares", [z := ca.SX.sym("z", 4)], [z**2, ca.sumsqr(z)])
 def test_flattening_keeps_the_values_of_matrix_operations(build):
     x = ca.MX.sym("x", 4, 3)
     function, point = ca.Function("matrix", [x], [build(x)]), np.random.default_rng(0).random((4, 3))
-    graph, _, outputs = flatten(function)
+    graph, _, outputs, _ = flatten(function)
     nodes = replay(graph, [ca.SX(value) for value in point.ravel("F")])
     assert [float(nodes[k]) for k in outputs] == pytest.approx(function(point).nonzeros())
 

@@ -142,7 +142,7 @@ def random_model(kind, names, rng, stages=STAGES):
     return {"x": x, "p": p, "f": ca.dot(g, ca.cos(g)), "g": g}
 
 
-def compare(nlp, codegen, rng):
+def compare(nlp, codegen, rng, tol=1e-9):
     x, p, f, g = (nlp[key] for key in "xpfg")
     lam = type(x).sym("lam", g.numel())
     hessian = ca.tril(ca.hessian(f + ca.dot(lam, g), x)[0])
@@ -160,7 +160,7 @@ def compare(nlp, codegen, rng):
         for value, expected in zip(found, theirs(x, p, lam), strict=True):
             assert expected.is_regular()
             scale = 1 + float(ca.norm_inf(expected))
-            np.testing.assert_allclose(ca.DM(value).full(), expected.full(), rtol=0, atol=1e-9 * scale)
+            np.testing.assert_allclose(ca.DM(value).full(), expected.full(), rtol=0, atol=tol * scale)
 
 
 CASES = [
@@ -218,7 +218,7 @@ def test_the_graph_in_which_kinks_are_sought_has_the_models_values(kind, name):
     rng = np.random.default_rng(1)
     nlp = random_model(kind, [name, "fabs"], rng, 2)
     function = ca.Function("model", [nlp["x"], nlp["p"]], [nlp["g"]])
-    (graph, _, outputs), opaque = flatten_partly(function)
+    (graph, _, outputs, _), opaque = flatten_partly(function)
     point = [rng.uniform(0.1, 0.9, function.nnz_in(k)) for k in range(2)]
     inputs = np.concatenate([*point, opaque(*point).nonzeros() if opaque else []])
     values = evaluate(graph, np.unique(outputs), inputs)[outputs]

@@ -84,6 +84,6 @@ def test_compiling_trades_a_recording_for_expressions(hessian):
 def test_threads_give_the_same_numbers(monkeypatch):
     problem, found = Problem.from_nlp(network(401)), []
     for threads in 1, 3:
-        monkeypatch.setattr(looped, "_threads", lambda threads=threads: threads)
+        monkeypatch.setattr(looped, "threads", lambda threads=threads: threads)
         found.append(outputs(generate(problem, "auto", "exact")))
     assert np.array_equal(found[0][1:], found[1][1:])

@@ -1,4 +1,5 @@
 #include "bindings/program.hpp"
+#include "eval/listing.hpp"
 #include "eval/monotonicity.hpp"
 #include "eval/pieces.hpp"
 
@@ -56,6 +57,27 @@ void bind_evaluation(nb::module_& module) {
         return owned(self.wishes(sized(lower, self.inputs()), sized(upper, self.inputs()), wanted.data()));
       });
 
+  nb::class_<Listing>(module, "Listing")
+      .def("__init__",
+           [](Listing* self, Given<int> first_input, Given<int> first_output, int slots) {
+             new (self) Listing(copied(first_input), copied(first_output), slots);
+           })
+      .def("read",
+           [](Listing& self, nb::bytes text, int instructions, bool calls, nb::callable meaning,
+              nb::callable constant, nb::callable opaque) {
+             self.read(
+                 {text.c_str(), text.size()}, instructions, calls,
+                 [&](int k) { return nb::cast<int>(meaning(k)); },
+                 [&](int k) { return nb::cast<double>(constant(k)); }, [&](int k) { opaque(k); });
+           })
+      .def("result",
+           [](const Listing& self) { return nb::make_tuple(arrays_of(self.graph), owned(self.outputs)); })
+      .def("node_in", [](Listing& self, int slot) { return self.node_in(slot); })
+      .def("add", [](Listing& self, int operation, int a, int b, int slot) {
+        const int node = self.graph.add(operation, a, b);
+        return slot < 0 ? node : self.node_in(slot) = node;
+      });
+
   module.def("find_pieces", [](Given<int> operation, Given<int> a, Given<int> b, Given<double> value,
                                Given<int> outputs, int variables, int parameters) {
     PieceFinder finder(graph_of(operation, a, b, value), copied(outputs), variables, parameters);
@@ -65,6 +87,21 @@ void bind_evaluation(nb::module_& module) {
                                    group.count, owned(std::move(group.inputs)),
                                    owned(std::move(group.rows))));
     return nb::make_tuple(arrays_of(std::move(finder.graph)), groups);
+  });
+
+  module.def("trace_dependence", [](Given<int> operation, Given<int> a, Given<int> b, int marked) {
+    require(a.size() == operation.size() && b.size() == a.size(), "the graph's arrays differ in length");
+    Indices depends(a.size()), level(a.size());
+    for (int v = 0; v < length(depends); ++v) {
+      const int op = operation(v), first = a(v), second = b(v);
+      depends[v] = op == kINPUT && first < marked;
+      if (op == kCONST || op == kINPUT) continue;
+      require(0 <= first && first < v && 0 <= second && second < v, "a node must follow its arguments");
+      depends[v] = depends[first] | depends[second];
+      const auto behind = [&](int u) { return depends[u] == depends[v] ? level[u] : 0; };
+      level[v] = std::max(behind(first), behind(second)) + (op < 0);
+    }
+    return nb::make_tuple(owned(std::move(depends)), owned(std::move(level)));
   });
 
   nb::class_<Recording>(module, "Recording")

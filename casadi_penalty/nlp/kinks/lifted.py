@@ -63,7 +63,7 @@ def _changed_outputs(survey: Survey, terms: Terms) -> tuple[Any, ca.Function, bo
     a[operation == INPUT] += count
     operation[terms.roots], a[terms.roots] = INPUT, np.arange(count)
     graph = Graph(operation, a, b, value)
-    changed = np.flatnonzero(np.array(depends_on(graph, count))[survey.outputs])
+    changed = np.flatnonzero(depends_on(graph, count)[survey.outputs])
     wanted = survey.outputs[changed], terms.node
     kept = np.array(needed_by(graph, np.concatenate(wanted).tolist()))
     own = graph.only(kept)

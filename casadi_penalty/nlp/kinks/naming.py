@@ -53,7 +53,7 @@ def kinks_at(survey: Survey, x: Vector, p: Vector, lifted: set[int]) -> str:
     values = evaluate(graph, nodes, survey.inputs)
     known = problem.n + problem.n_parameters
     opaque = (graph.operation == INPUT) & (graph.a >= known)
-    varies = np.array(depends_on(graph._replace(a=np.where(opaque, 0, graph.a)), problem.n))
+    varies = depends_on(graph._replace(a=np.where(opaque, 0, graph.a)), problem.n)
     nodes = nodes[(graph.operation[nodes] > INPUT) & varies[nodes]]
     gaps = _gaps(np.array(NAMES)[graph.operation[nodes]], values[graph.a[nodes]], values[graph.b[nodes]])
     found = [node for node in nodes[gaps <= _NEAR].tolist() if node not in lifted]
@@ -65,7 +65,7 @@ def kinks_at(survey: Survey, x: Vector, p: Vector, lifted: set[int]) -> str:
             operation=graph.operation.copy(), a=np.where(graph.operation == INPUT, 1, graph.a)
         )
         marked.operation[node], marked.a[node] = INPUT, 0
-        row = int(np.argmax(np.array(depends_on(marked, 1))[survey.outputs]))
+        row = int(np.argmax(depends_on(marked, 1)[survey.outputs]))
         listed.append(f"{spell(survey, node)} in {problem.row_name(row - 1) if row else 'the cost'}")
     more = f"; and {len(found) - _LISTED} more" * (len(found) > _LISTED)
     return (

@@ -60,7 +60,7 @@ def survey(functions: Functions) -> Survey | None:
 
 class Survey:
     def __init__(self, problem: Problem, partial: Partial) -> None:
-        (self.graph, known, self.outputs), self.opaque = partial
+        (self.graph, known, self.outputs, _), self.opaque = partial
         self.problem, n = problem, problem.n
         # x, p and the opaque values.
         self.inputs = np.zeros(known + (0 if self.opaque is None else self.opaque.nnz_out(0)))
