@@ -19,9 +19,10 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen import emit
 from casadi_penalty.codegen.calls import Batch, Split
-from casadi_penalty.codegen.functions import Functions, Pattern, Source, threads
+from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.sparse_plan import NOTHING, Matrix, Plan, Product, indices, runner
 from casadi_penalty.codegen.whole import EvaluationError, bind, c_source, require_c_form
+from casadi_penalty.kernel.host import threads
 from casadi_penalty.model.problem import Problem
 
 Steps = list[Callable[[], object]]

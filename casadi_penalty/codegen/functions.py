@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import ctypes
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
@@ -89,13 +88,6 @@ class Functions(ABC):
     @abstractmethod
     def compile_seconds(self) -> float:
         """Estimate how long compiling takes."""
-
-
-def threads() -> int:
-    """OMP_NUM_THREADS, or else the cores that this process may use."""
-    wanted = os.environ.get("OMP_NUM_THREADS", "").partition(",")[0].strip()
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(int(wanted), cores)) if wanted.isdecimal() else cores
 
 
 def _split(array: Vector, *sizes: int) -> list[Vector]:

@@ -10,11 +10,12 @@ import numpy as np
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices, Vector, distinct
 from casadi_penalty.codegen import emit
-from casadi_penalty.codegen.functions import Functions, Pattern, Source, threads
+from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.graph import CONST, INPUT, Graph, needed_by
 from casadi_penalty.codegen.patterns import Piece, differentiate
 from casadi_penalty.codegen.recorded import Recorded, is_worth_compiling
 from casadi_penalty.codegen.system import PIECE_FLAGS
+from casadi_penalty.kernel.host import threads
 from casadi_penalty.model.problem import Problem
 
 # What a piece's expressions come to, over its three programs.

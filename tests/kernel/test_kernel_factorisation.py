@@ -1,9 +1,12 @@
 """The sparse LDLᵀ against NumPy's dense routines."""
 
+import sys
+
 import numpy as np
 import pytest
 
 from casadi_penalty import kernel
+from casadi_penalty.kernel import host
 
 
 def factored(matrix, hollow=None):
@@ -66,7 +69,7 @@ def test_work_is_linear_in_the_stages_and_blind_to_their_order():
     assert check(matrix[np.ix_(order, order)], hollow[order]).flops <= 1.3 * flops
 
 
-@pytest.mark.parametrize("states", [1, 3, 4, 9])
+@pytest.mark.parametrize("states", [4, 5, 7, 9])
 def test_stages_are_swept_whatever_the_inertia(states):
     matrix, hollow = staged(12, states)
     assert check(matrix, hollow).swept
@@ -123,3 +126,53 @@ def test_shapes_are_checked():
         ldl.solve(np.ones(3))
     with pytest.raises(TypeError):
         ldl.solve(np.ones(2, np.float32))
+
+
+def cube(side):
+    """The KKT matrix of a 3-D Poisson equation with a control at every point, as entries."""
+    size = side**3
+    place = np.arange(size).reshape(side, side, side)
+    ahead = np.concatenate([np.delete(place, 0, axis).ravel() for axis in range(3)])
+    behind = np.concatenate([np.delete(place, -1, axis).ravel() for axis in range(3)])
+    y, u, equation = place.ravel(), size + place.ravel(), 2 * size + place.ravel()
+    parts = [(y, y, 1), (u, u, 0.01), (equation, y, 6), (equation, u, -1)]
+    parts += [(2 * size + ahead, behind, -1), (2 * size + behind, ahead, -1)]
+    row, column = (np.concatenate([part[k] for part in parts]).astype(np.int32) for k in range(2))
+    values = np.concatenate([np.full(len(part[0]), float(part[2])) for part in parts])
+    return 3 * size, row, column, np.repeat(np.int32([0, 1]), [2 * size, size]), values
+
+
+def solved(size, row, column, hollow, values):
+    ldl, x = kernel.Ldl(size, row, column, hollow, values), np.cos(np.arange(size))
+    assert ldl.factor(values) == hollow.sum()
+    ldl.solve(x)
+    product = np.bincount(row, values * x[column], size)
+    product += np.bincount(column, values * x[row] * (row != column), size)
+    assert product == pytest.approx(np.cos(np.arange(size)), abs=1e-4)
+    return ldl.flops, x
+
+
+def test_heavy_fill_is_dissected_where_metis_is_installed(monkeypatch):
+    pytest.importorskip("pymetis")
+    dissected, _ = solved(*cube(16))
+    monkeypatch.setitem(sys.modules, "pymetis", None)
+    assert dissected < 0.7 * solved(*cube(16))[0]
+
+
+@pytest.mark.parametrize("delays", [False, True])
+def test_the_number_of_threads_changes_no_digit(monkeypatch, delays):
+    size, row, column, hollow, values = cube(16)
+    if delays:
+        values[: 2 * size // 3 : 2] = 1e-9
+    answers = []
+    for threads in (1, 2, 5):
+        monkeypatch.setattr(host, "threads", lambda threads=threads: threads)
+        answers.append(solved(size, row, column, hollow, values)[1].tobytes())
+    assert len(set(answers)) == 1
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_small_sparse_fronts_fall_back_on_vanishing_pivots(seed):
+    random, size = np.random.default_rng(seed), 200
+    band = sum(np.diag(random.normal(size=size - k), k) for k in (1, 2, 5))
+    check(band + band.T + np.diag(random.normal(size=size) * (random.random(size) < 0.7)))

@@ -2,7 +2,7 @@
 
 #include <chrono>
 
-#include "bindings/arrays.hpp"
+#include "bindings/host.hpp"
 #include "qp/solver.hpp"
 
 namespace penalty {
@@ -42,7 +42,7 @@ void bind_ldl(nb::module_& module) {
             require(!sample || sample->size() == row.size(), "there must be one value for each entry");
             require(size >= 0, "the size must not be negative");
             new (self) Ldl(size, copied(row), copied(column), hollow ? copied(*hollow) : Indices(size),
-                           sample ? sample->data() : nullptr);
+                           sample ? sample->data() : nullptr, python_means());
           },
           "size"_a, "row"_a, "column"_a, "hollow"_a = nb::none(), "sample"_a = nb::none())
       .def(
@@ -84,7 +84,7 @@ void bind_subproblem(nb::module_& module) {
            Given<int> hessian_start, Given<int> hessian_row, int largest_block, int memory) {
           Pattern jacobian = pattern(m, jacobian_start, jacobian_row);
           const Pattern hessian = pattern(jacobian.columns(), hessian_start, hessian_row);
-          new (self) QpSolver(std::move(jacobian), hessian, largest_block, memory);
+          new (self) QpSolver(std::move(jacobian), hessian, largest_block, memory, python_means());
         },
         "m"_a, "jacobian_start"_a, "jacobian_row"_a, "hessian_start"_a, "hessian_row"_a, "largest_block"_a,
         "memory"_a = 0)

@@ -1,10 +1,7 @@
 // Shares of one evaluation, each on a thread of its own.
 #pragma once
 
-#include <algorithm>
-#include <system_error>
-#include <thread>
-#include <vector>
+#include "../parallel.hpp"
 
 namespace penalty {
 
@@ -18,16 +15,7 @@ inline int threads_for(size_t work, int parts, int most) {
 
 template <class Share>
 void run_shares(int threads, const Share& share) {
-  std::vector<std::thread> helpers;
-  for (int t = 1; t < threads; ++t) {
-    try {
-      helpers.emplace_back(share, t);
-    } catch (const std::system_error&) {
-      share(t);
-    }
-  }
-  share(0);
-  for (auto& helper : helpers) helper.join();
+  parallel_for(threads, threads, share);
 }
 
 }  // namespace penalty

@@ -1,22 +1,11 @@
-// From a sparsity pattern to a tree of small dense fronts. The stages of a control problem come out
-// as a chain of fronts, in whatever order its variables were written.
+// From an order of elimination to a tree of fronts. The stages of a control problem come out as a chain of
+// fronts, in whatever order its variables were written.
 #pragma once
 
-#include <functional>
-#include <numeric>
-
-#include "linalg/eigen.hpp"
+#include "linalg/ordering.hpp"
+#include "linalg/sparse_front.hpp"
 
 namespace penalty {
-
-// Proposes the order of elimination for a symmetric pattern given without its diagonal.
-using Ordering = std::function<Indices(const Pattern&)>;
-
-inline Indices natural_order(const Pattern& graph) {
-  Indices order(graph.columns());
-  std::iota(order.begin(), order.end(), 0);
-  return order;
-}
 
 // Fronts are numbered children first. A front's local indices are its pivots, then its border.
 struct AssemblyTree {
@@ -26,150 +15,67 @@ struct AssemblyTree {
   Pattern indices;    // column s: the matrix indices of front s
   Indices pivots;     // how many of them front s eliminates
   Indices children;   // how many children it has
+  Indices parent;     // or -1
   Indices in_parent;  // beside indices.row: a border index's local index in the parent
   Indices entry_start;
   std::vector<Entry> entries;
-  double flops = 0;
+  // See sparse_front.hpp. A dense front has no recipe, and so no such factors.
+  std::vector<sparse_front::Code> recipes;
+  std::vector<size_t> recipe_start{0}, recipe_factors;
+  // Of a factorisation; roughly, of that with two solves; and of one solve.
+  double flops = 0, cycles = 0, solve_cycles = 0;
+
+  static double dense_flops(double pivots, double size) {
+    const auto squares = [](double n) { return n * (n + 1) * (2 * n + 1) / 6; };
+    return squares(size) - squares(size - pivots);
+  }
 
   int size() const { return length(pivots); }
 };
 
 namespace analysis {
 
-// The matrix's graph, with the size of a typical value on each edge.
-struct Adjacency : Pattern {
-  std::vector<float> weight;
+// Nodes that are eliminated in one front. Costs are in cycles for a factorisation and two solves, roughly.
+struct Group {
+  static constexpr double kDenseFront = 300, kLargestSparse = 40;
+  static_assert(kLargestSparse <= sparse_front::kLargest);
 
-  Adjacency(int n, const Indices& entry_row, const Indices& entry_column, const double* sample) {
-    Indices from, entry;
-    for (int k = 0; k < length(entry_row); ++k) {
-      if (entry_row[k] < 0 || entry_row[k] == entry_column[k]) continue;
-      from.insert(from.end(), {entry_row[k], entry_column[k]});
-      entry.insert(entry.end(), {k, k});
-    }
-    Pattern::operator=(grouped(n, n, from, entry));
-    Indices seen(n, -1);
-    for (int j = 0, k = 0; j < n; ++j) {
-      for (; k < start[j + 1]; ++k) {
-        const int e = row[k], i = entry_row[e] + entry_column[e] - j;
-        if (std::exchange(seen[i], j) == j) continue;
-        row[weight.size()] = i;
-        weight.push_back(sample ? std::min(std::abs(sample[e]), 1e30) : 1);
-      }
-      start[j + 1] = length(weight);
-    }
-    row.resize(weight.size());
+  double pivots, border;
+  double steps;  // the cost of a recipe's steps; infinite if a pivot has too many entries for one
+
+  double size() const { return pivots + border; }
+  double dense() const {
+    return kDenseFront + 40 * pivots + 0.2 * (size() * size() * size() - border * border * border) / 6 +
+           1.2 * pivots * (size() + border);
+  }
+  double sparse() const { return size() > kLargestSparse ? kInfinity : 40 + steps + 0.3 * size() * size(); }
+  double cost() const { return std::min(dense(), sparse()); }
+  // Of handing the border's update to the parent.
+  double passing() const { return border ? 100 + 1.5 * border * border + 12 * border : 0; }
+  Group with(const Group& child) const { return {pivots + child.pivots, border, steps + child.steps}; }
+
+  static Group node(int below, bool paired) {
+    const double steps =
+        paired ? 10 + 3 * below + 0.3 * below * below : 15 + 4 * below + 0.45 * below * below;
+    return {1, double(below), below > sparse_front::kMostEntries ? kInfinity : steps};
   }
 };
 
-// A hollow node (an equality row) has no diagonal to pivot on. Hold each back until a neighbour of its
-// own has been eliminated whose edge has at least `share` of the row's largest weight, and make the two
-// partners: neighbours in the order, and a good 2×2 pivot.
-inline Indices hold_back(const Adjacency& graph, const Indices& order, const Indices& hollow, double share,
-                         Indices& partner) {
-  enum { kUnseen, kWaiting, kSpare, kDone };
-  const int n = graph.columns();
-  Indices state(n, kUnseen), to_come(n), result;
-  Vector least(n);
-  partner.assign(n, -1);
-  for (int v = 0; v < n; ++v) {
-    for (int k = graph.start[v]; k < graph.start[v + 1]; ++k) {
-      to_come[v] += !hollow[graph.row[k]];
-      least[v] = std::max(least[v], share * graph.weight[k]);
-    }
-  }
-  const auto emit = [&](int v, int new_state) {
-    result.push_back(v);
-    state[v] = new_state;
-  };
-  for (int v : order) {
-    int best = -1;
-    double best_score = -1;
-    for (int k = graph.start[v]; k < graph.start[v + 1]; ++k) {
-      const int w = graph.row[k], needy = hollow[v] ? v : w;
-      to_come[w] -= !hollow[v];
-      if (state[w] != (hollow[v] ? kSpare : kWaiting) ||
-          (graph.weight[k] < least[needy] && to_come[needy] > 0))
-        continue;
-      const double score = graph.weight[k] * (1 + 1.0 / (1 + to_come[needy]));
-      if (score > best_score) best = w, best_score = score;
-    }
-    if (hollow[v]) {
-      if (best >= 0) state[best] = kDone;
-      if (best >= 0 || to_come[v] == 0)
-        emit(v, kDone);
-      else
-        state[v] = kWaiting;
-      continue;
-    }
-    emit(v, best < 0 ? kSpare : kDone);
-    if (best < 0) continue;
-    partner[v] = best, partner[best] = v;
-    emit(best, kDone);
-    for (int w : graph[v])
-      if (state[w] == kWaiting && to_come[w] == 0) emit(w, kDone);
-  }
-  for (int v : order)
-    if (state[v] == kWaiting) emit(v, kDone);
-  return result;
-}
-
-// An order with its elimination tree and the number of entries below each diagonal, by position.
-struct Elimination {
-  Indices partner, order, parent, below;
-  double flops = 0;
-
-  Elimination(const Adjacency& graph, const Indices& proposed, const Indices& hollow, double share)
-      : order(hold_back(graph, proposed, hollow, share, partner)),
-        parent(order.size(), -1),
-        below(order.size()) {
-    const int n = graph.columns();
-    Indices position(n), mark(n, -1);
-    for (int k = 0; k < n; ++k) position[order[k]] = k;
-    for (int k = 0; k < n; ++k) {
-      mark[k] = k;
-      for (int w : graph[order[k]]) {
-        for (int i = position[w]; i < k && mark[i] != k; i = parent[i]) {
-          if (parent[i] < 0) parent[i] = k;
-          ++below[i];
-          mark[i] = k;
-        }
-      }
-    }
-    for (double count : below) flops += count * (count + 20);
-  }
-};
-
-// Waiting for a strong partner spares delayed pivots, but may cost fill.
-inline Elimination choose_elimination(const Adjacency& graph, const Indices& proposed,
-                                      const Indices& hollow) {
-  Elimination eager(graph, proposed, hollow, 0);
-  if (std::count(hollow.begin(), hollow.end(), 0) == length(hollow)) return eager;
-  Elimination choosy(graph, proposed, hollow, 0.1);
-  return choosy.flops <= 1.5 * eager.flops ? choosy : eager;
-}
-
-// Cycles that a front costs in one factorisation and two solves, roughly: for its pivots, and for being a
-// front of its own that passes its border on.
-inline double pivot_cost(double pivots, double border) {
-  const double size = pivots + border;
-  return 0.2 * (size * size * size - border * border * border) / 6 + 1.2 * pivots * (size + border);
-}
-inline double front_cost(double border) { return 400 + 1.5 * border * border + 12 * border; }
-
-// A parent much smaller than its child would do better to start the next front of a chain, so it is
+// A dense parent much smaller than its child would do better to start the next front of a chain, so it is
 // credited with only its share of the saving.
-inline bool worth_merging(double child, double child_border, double parent, double border) {
-  const double extra =
-      pivot_cost(child + parent, border) - pivot_cost(child, child_border) - pivot_cost(parent, border);
-  return extra <= front_cost(child_border) * std::min(1.0, parent / child);
+inline bool worth_merging(const Group& child, const Group& parent) {
+  const Group merged = parent.with(child);
+  const double saving = child.cost() + parent.cost() + child.passing() - merged.cost();
+  if (merged.sparse() < merged.dense() || parent.pivots >= child.pivots) return saving >= 0;
+  return saving >= (1 - parent.pivots / child.pivots) * (child.passing() + Group::kDenseFront);
 }
 
-// Merge nodes into their parents where one larger front is cheaper. Returns each node's topmost node.
-inline Indices amalgamate(const Indices& parent, const Indices& below, const Indices& tied_to_parent) {
+// Merge nodes into their parents where one larger front is cheaper. Returns each node's topmost node, whose
+// entry in `groups` describes the front.
+inline Indices amalgamate(const Indices& parent, const Indices& tied_to_parent, std::vector<Group>& groups) {
   const int n = length(parent);
-  Indices top(n), pivots(n, 1);
-  for (int k = 0; k < n; ++k) top[k] = k;
+  Indices top(n);
+  std::iota(top.begin(), top.end(), 0);
   const auto find = [&](int k) {
     while (top[k] != k) k = top[k] = top[top[k]];
     return k;
@@ -178,11 +84,11 @@ inline Indices amalgamate(const Indices& parent, const Indices& below, const Ind
     for (int k = 0; k < n; ++k) {
       if (top[k] != k || parent[k] < 0) continue;
       const int p = find(parent[k]);
-      const bool merge = only_free ? tied_to_parent[k] || below[k] == pivots[p] + below[p]
-                                   : worth_merging(pivots[k], below[k], pivots[p], below[p]);
-      if (!merge) continue;
+      if (!(only_free ? tied_to_parent[k] || groups[k].border == groups[p].size()
+                      : worth_merging(groups[k], groups[p])))
+        continue;
       top[k] = p;
-      pivots[p] += pivots[k];
+      groups[p] = groups[p].with(groups[k]);
     }
   }
   for (int k = 0; k < n; ++k) top[k] = find(k);
@@ -212,35 +118,66 @@ inline Indices postorder(const Indices& parent, const Indices& top, Indices& fro
   return number;
 }
 
+// Give front s, which is complete, its recipe. Returns the flops.
+inline double add_recipe(AssemblyTree& tree, int s, Pattern::Column children, const Indices& partner) {
+  uint64_t pattern[sparse_front::kLargest] = {}, paired = 0;
+  for (int k = tree.entry_start[s]; k < tree.entry_start[s + 1]; ++k)
+    pattern[tree.entries[k].column] |= uint64_t{1} << tree.entries[k].row;
+  for (int c : children) {
+    uint64_t rows = 0;
+    for (int k = tree.indices.start[c + 1] - 1; k >= tree.indices.start[c] + tree.pivots[c]; --k)
+      pattern[tree.in_parent[k]] |= rows |= uint64_t{1} << tree.in_parent[k];
+  }
+  const int* index = tree.indices[s].begin();
+  for (int k = 0; k + 1 < tree.pivots[s]; ++k) paired |= uint64_t{partner[index[k]] == index[k + 1]} << k;
+  return sparse_front::write_recipe(pattern, paired, tree.pivots[s], tree.indices[s].size(), tree.recipes,
+                                    tree.recipe_factors[s]);
+}
+
 }  // namespace analysis
 
 // Entry k of the matrix is at (row[k], column[k]), in either triangle. Repeated entries add up, and
 // those with a negative row are ignored.
 inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row, const Indices& column,
-                            const Indices& hollow, const Ordering& ordering) {
+                            const analysis::Elimination& chosen) {
   const int n = graph.columns();
-  const analysis::Elimination chosen = analysis::choose_elimination(graph, ordering(graph), hollow);
   const Indices &order = chosen.order, &partner = chosen.partner, &parent = chosen.parent,
                 &below = chosen.below;
   Indices tied(n), front_parent;
   for (int k = 0; k + 1 < n; ++k) tied[k] = partner[order[k]] == order[k + 1];
-  const Indices front_at =
-      analysis::postorder(parent, analysis::amalgamate(parent, below, tied), front_parent);
+  std::vector<analysis::Group> groups;
+  for (int k = 0; k < n; ++k)
+    groups.push_back(analysis::Group::node(below[k + tied[k]], partner[order[k]] >= 0));
+  const Indices top = analysis::amalgamate(parent, tied, groups);
+  const Indices front_at = analysis::postorder(parent, top, front_parent);
 
   const int fronts = length(front_parent);
   const Pattern children = Pattern::members(fronts, front_parent);
   Pattern own = Pattern::grouped(n, fronts, front_at, order);
-  // Partners first, so that each pair starts at an even position.
+  AssemblyTree tree;
+  Indices is_sparse(fronts);
+  for (int k = 0; k < n; ++k) {
+    if (top[k] != k) continue;
+    const analysis::Group& group = groups[k];
+    is_sparse[front_at[k]] = group.sparse() < group.dense();
+    tree.cycles += group.cost() + group.passing();
+    tree.solve_cycles += is_sparse[front_at[k]]
+                             ? group.steps / 4
+                             : 30 * group.size() + 0.5 * group.pivots * (group.size() + group.border);
+  }
+  // In a dense front partners come first, so that each pair starts at an even position.
   for (int s = 0; s < fronts; ++s)
-    std::stable_partition(own.row.begin() + own.start[s], own.row.begin() + own.start[s + 1],
-                          [&](int v) { return partner[v] >= 0; });
+    if (!is_sparse[s])
+      std::stable_partition(own.row.begin() + own.start[s], own.row.begin() + own.start[s + 1],
+                            [&](int v) { return partner[v] >= 0; });
   Indices rank(n), front_of(n), entry_front(row.size(), -1);
   for (int k = 0; k < n; ++k) rank[own.row[k]] = k, front_of[order[k]] = front_at[k];
   for (int k = 0; k < length(row); ++k)
     if (row[k] >= 0) entry_front[k] = std::min(front_of[row[k]], front_of[column[k]]);
   const Pattern entries = Pattern::members(fronts, entry_front);
 
-  AssemblyTree tree;
+  tree.parent = front_parent;
+  tree.recipe_factors.resize(fronts);
   tree.entry_start = entries.start;
   tree.entries.reserve(entries.entries());
   Indices& list = tree.indices.row;
@@ -270,7 +207,9 @@ inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row
       const auto [j, i] = std::minmax(local[row[k]], local[column[k]]);
       tree.entries.push_back({k, i, j});
     }
-    for (int k = 0; k < pivots; ++k) tree.flops += std::pow(tree.indices[s].size() - k, 2);
+    tree.flops += is_sparse[s] ? analysis::add_recipe(tree, s, children[s], partner)
+                               : AssemblyTree::dense_flops(pivots, tree.indices[s].size());
+    tree.recipe_start.push_back(tree.recipes.size());
   }
   return tree;
 }

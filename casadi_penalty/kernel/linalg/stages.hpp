@@ -4,7 +4,7 @@
 // defines the last state. Taking such pairs away frees the next ones, and each round is a stage.
 #pragma once
 
-#include "linalg/analysis.hpp"
+#include "linalg/ordering.hpp"
 
 namespace penalty {
 

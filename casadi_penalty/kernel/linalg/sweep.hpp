@@ -20,10 +20,10 @@ namespace penalty {
 
 class Sweep {
  public:
-  // Nothing, if the matrix has no stages or they take more than `most_flops`. See analyse() for the rest.
+  // Nothing, if the matrix has no stages or they take more than `most_cycles`. See analyse() for the rest.
   static std::optional<Sweep> plan(const analysis::Adjacency& graph, const Indices& row,
                                    const Indices& column, const Indices& hollow, const double* sample,
-                                   double most_flops) {
+                                   double most_cycles) {
     Indices pinned(graph.columns());
     for (int k = 0; k < length(row); ++k)
       if (row[k] == column[k] && std::abs(sample[k]) > kHuge) pinned[row[k]] = 1;
@@ -31,7 +31,7 @@ class Sweep {
     for (double share : {0.3, 1e-3}) {
       const Stages stages(graph, hollow, pinned, share);
       Sweep sweep;
-      if (stages.size() < kFewestStages || !sweep.lay_out(graph, stages, most_flops)) continue;
+      if (stages.size() < kFewestStages || !sweep.lay_out(graph, stages, most_cycles)) continue;
       sweep.place_entries(stages, row, column);
       return sweep;
     }
@@ -67,6 +67,8 @@ class Sweep {
 
  private:
   static constexpr int kFewestStages = 4;
+  // What a stage, a pivot and a flop cost, on the scale of analysis::Group.
+  static constexpr double kStageCycles = 150, kPivotCycles = 15, kFlopCycles = 0.12;
   // The rows' diagonal is left out, which is an error of about itself times P. G is bounded as L would be.
   static constexpr double kNegligible = 1e-9, kMostError = 1e-7, kMostGrowth = 1e4, kHuge = 1e8;
 
@@ -83,7 +85,7 @@ class Sweep {
     int from, to;
   };
 
-  bool lay_out(const analysis::Adjacency& graph, const Stages& stages, double most_flops) {
+  bool lay_out(const analysis::Adjacency& graph, const Stages& stages, double most_cycles) {
     stage_of_.resize(graph.columns());
     for (int k = 0; k < stages.size(); ++k)
       for (const Pattern* part : {&stages.defined, &stages.rows, &stages.others})
@@ -110,9 +112,10 @@ class Sweep {
       stage.rest = stage.others + length(index_) - border;
       const int64_t s = stage.defined, r = stage.rest, across = round_up(stage.defined),
                     along = round_up(stage.rest);
-      most_flops -= static_cast<double>(r) * (2 * s * s + (s + stage.others) * r) + s * s;
+      const double flops = static_cast<double>(r) * (2 * s * s + (s + stage.others) * r) + s * s;
+      most_cycles -= kStageCycles + kPivotCycles * (s + stage.others) + kFlopCycles * flops;
       const int64_t needed = s * (across + 3 * along) + along * (r + kLanes) + 2 * across;
-      if (most_flops < 0 || used + needed > std::numeric_limits<int>::max()) return false;
+      if (most_cycles < 0 || used + needed > std::numeric_limits<int>::max()) return false;
       const auto take = [&](int64_t size) { return static_cast<int>(std::exchange(used, used + size)); };
       stage.w = take(s * along), stage.p = take(s * across), stage.g = take(s * along),
       stage.b = take(s * along);

@@ -50,7 +50,7 @@ class ActiveSystem {
       for (int b = 0; b <= a; ++b) row.push_back(a), column.push_back(b);
       borders_[a].column.reserve(pinned.size()), borders_[a].response.reserve(kkt_.vector.size());
     }
-    schur_.emplace(kMostBorders, row, column, Indices(kMostBorders), nullptr, natural_order);
+    schur_.emplace(kMostBorders, row, column, Indices(kMostBorders), nullptr, Means{natural_order, {}, {}});
     schur_->reserve();
   }
 

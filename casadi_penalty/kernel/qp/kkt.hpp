@@ -22,8 +22,7 @@ class Kkt {
   // The right-hand side, which solve() replaces by the solution: variables, then rows.
   Vector vector;
 
-  explicit Kkt(Qp& qp, Ordering ordering = minimum_degree_order)
-      : vector(qp.order()), qp_(qp), ordering_(std::move(ordering)), hollow_(qp.order()) {}
+  Kkt(Qp& qp, Means means) : vector(qp.order()), qp_(qp), means_(std::move(means)), hollow_(qp.order()) {}
 
   // Order the matrix, unless that has been done for the same equalities.
   void prepare() {
@@ -41,7 +40,7 @@ class Kkt {
     column.insert(column.end(), qp_.layout.column.begin(), qp_.layout.column.end());
     for (int j = 0; j < qp_.n; ++j)
       for (int i : qp_.jacobian[j]) row.push_back(qp_.n + i), column.push_back(j);
-    ldl_.emplace(qp_.order(), row, column, hollow_, qp_.matrix.data(), ordering_);
+    ldl_.emplace(qp_.order(), row, column, hollow_, qp_.matrix.data(), means_);
   }
 
   // After prepare() and this, nothing allocates.
@@ -77,7 +76,7 @@ class Kkt {
 
  private:
   Qp& qp_;
-  Ordering ordering_;
+  Means means_;
   Indices hollow_;
   std::optional<Ldl> ldl_;
 };

@@ -13,9 +13,10 @@ class QpSolver : public Qp {
   Kkt kkt;
   Solution solution;
 
-  QpSolver(Pattern jacobian_pattern, const Pattern& hessian_pattern, int largest_block, int memory)
+  QpSolver(Pattern jacobian_pattern, const Pattern& hessian_pattern, int largest_block, int memory,
+           Means means)
       : Qp(std::move(jacobian_pattern), hessian_pattern, largest_block, memory),
-        kkt(*this),
+        kkt(*this, std::move(means)),
         solution(n, m),
         kept_(n, m),
         active_set_(*this, kkt),

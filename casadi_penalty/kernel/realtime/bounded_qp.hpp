@@ -17,7 +17,7 @@ class BoundedQp : public Qp {
 
   BoundedQp(Pattern jacobian_pattern, const Pattern& hessian_pattern, Ordering ordering)
       : Qp(std::move(jacobian_pattern), hessian_pattern, kLargestBlock, 0),
-        kkt(*this, std::move(ordering)),
+        kkt(*this, {std::move(ordering), {}, {}}),
         solution(n, m),
         active_set_(*this, kkt),
         interior_point_(*this, kkt) {}

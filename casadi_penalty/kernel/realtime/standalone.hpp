@@ -1,6 +1,9 @@
 // What an exported controller does in place of Python: it owns the buffers, the parameters and the clock.
 #pragma once
 
+// Some embedded toolchains have no <thread>.
+#define PENALTY_NO_THREADS
+
 #include "realtime/controller.hpp"
 
 namespace penalty {
