@@ -21,6 +21,7 @@ from casadi_penalty.codegen import emit
 from casadi_penalty.codegen.calls import Batch, Split
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.sparse_plan import NOTHING, Matrix, Plan, Product, indices, runner
+from casadi_penalty.codegen.system import PIECE_FLAGS
 from casadi_penalty.codegen.whole import EvaluationError, bind, c_source, require_c_form
 from casadi_penalty.kernel.host import threads
 from casadi_penalty.model.problem import Problem
@@ -234,9 +235,7 @@ class ComposedFunctions(Functions):
             for k, own in enumerate(self._mapped)
         ]
         self._pieces = self._outer.source()
-        return Source(
-            c_source("model", named) + (self._pieces.text if self._pieces else ""), emit.PIECE_FLAGS
-        )
+        return Source(c_source("model", named) + (self._pieces.text if self._pieces else ""), PIECE_FLAGS)
 
     def use(self, library: ctypes.CDLL) -> None:
         if self._pieces is not None:

@@ -43,6 +43,8 @@ _ALREADY_SO = {
     "ipopt.sb", "ipopt.warm_start_init_point", "ipopt.honor_original_bounds", "bound_consistency",
     "calc_f", "calc_g", "calc_lam_p", "calc_lam_x", "calc_multipliers", "detect_simple_bounds", "record_time",
 }  # fmt: skip
+# Switching these off asks for nothing.
+_REPORTS = {"verbose", "verbose_init", "show_eval_warnings", "warn_initial_bounds", "eval_errors_fatal"}
 # Options that can state another problem: the values that do not, and what to do in place of the others.
 _SAME_PROBLEM: dict[str, tuple[Callable[[Any], bool], str]] = {
     "obj_scaling_factor": (lambda v: v > 0, "To maximise, negate the cost."),
@@ -50,6 +52,7 @@ _SAME_PROBLEM: dict[str, tuple[Callable[[Any], bool], str]] = {
     "nlp_lower_bound_inf": (lambda v: v <= -NO_BOUND, "Write -inf for no bound."),
     "nlp_upper_bound_inf": (lambda v: v >= NO_BOUND, "Write inf for no bound."),
 }
+_READ_LATER = ("acceptable_obj_change_tol", "suppress_all_output")
 _NUMERIC = {*_LIMITS, *_SAME_PROBLEM, "print_level", "acceptable_obj_change_tol"}
 
 
@@ -106,7 +109,7 @@ def translate(given: Mapping[str, Any], *, strict: bool = True) -> tuple[dict[st
             ipopts[short] = value
         elif name in DECLARED or family == "penalty" or (strict and family not in CASADI):
             ours[name] = value
-        else:
+        elif not (name in _REPORTS and not value):
             ignored.append(name)
     translated = _from_ipopt(ipopts, ignored)
     Options.parse(ours)
@@ -125,12 +128,13 @@ def _from_ipopt(given: dict[str, Any], ignored: list[str]) -> dict[str, Any]:
             options["print_level"] = int(value >= 3) + int(value >= 5)
         elif name == "hessian_approximation":
             options["hessian"] = _HESSIANS[value]
-        elif name != "acceptable_obj_change_tol":
+        elif name not in _READ_LATER and (name, value) != ("bound_relax_factor", 0):
             ignored.append(f"ipopt.{name}")
+    if given.get("suppress_all_output") == "yes":
+        options["print_level"] = 0
     if given.get("acceptable_obj_change_tol", NO_BOUND) < NO_BOUND:
-        options["acceptable_iter"] = (
-            0  # an acceptable point then counts only once the cost has stopped changing
-        )
+        # An acceptable point then counts only once the cost has stopped changing.
+        options["acceptable_iter"] = 0
     if "tol" in options:
         options["tol"] = min(options["tol"], _LOOSEST_TOL)
     return options

@@ -46,11 +46,12 @@ class Solver:
     ) -> Result:
         """Take any of ARGUMENTS as a vector or a number. `soft` is each row's price for violation."""
         options = self.options
+        observer = None if callback is None else _Observer(callback, options)
         run = Run(
             perf_counter(),
             options.max_wall_time if max_wall_time is None else max_wall_time,
             options.max_iter if max_iter is None else max_iter,
-            callback and _as_asked(callback, options),
+            observer,
         )
         values = *(_DEFAULTS | arguments).values(), math.inf if soft is None else soft
         if len(values) != len(ARGUMENTS) + 1:
@@ -64,25 +65,35 @@ class Solver:
                 result = self.kinks.solve(values, run)
             finally:
                 self._thread = None
+        if observer:
+            result.effort |= {"n_call_callback_fun": observer.calls, "t_wall_callback_fun": observer.seconds}
         log.summarise(result, options)
         if options.error_on_fail and not result.success:
             raise Unsolved(result)
         return result
 
 
-def _as_asked(callback: Callable[[Point], Any], options: Options) -> Callable[[Point], Any]:
-    iterations = itertools.count()
+class _Observer:
+    """The user's callback, called as the options ask."""
 
-    def call(point: Point) -> Any:
+    def __init__(self, callback: Callable[[Point], Any], options: Options) -> None:
+        self._callback, self._options, self._iterations = callback, options, itertools.count()
+        self.calls, self.seconds = 0, 0.0
+
+    def __call__(self, point: Point) -> Any:
+        if next(self._iterations) % self._options.iteration_callback_step:
+            return False
+        started = perf_counter()
         try:
-            return next(iterations) % options.iteration_callback_step == 0 and callback(point)
+            return self._callback(point)
         except Exception as error:
-            if not options.iteration_callback_ignore_errors or "KeyboardInterrupt" in str(error):
+            if not self._options.iteration_callback_ignore_errors or "KeyboardInterrupt" in str(error):
                 raise
             warnings.warn(f"The iteration callback raised: {error}", RuntimeWarning, stacklevel=1)
             return False
-
-    return call
+        finally:
+            self.calls += 1
+            self.seconds += perf_counter() - started
 
 
 class Unsolved(SolveError):

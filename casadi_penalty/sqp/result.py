@@ -90,6 +90,9 @@ class Iteration(NamedTuple):
     r: float
     lam_minus_p: float
     factorisations: int
+    # The step's size on the scaled problem, and the multiple of the identity that was added to H there.
+    d_norm: float = 0.0
+    regularization_size: float = 0.0
 
 
 @dataclass(slots=True)
@@ -121,6 +124,10 @@ class Result:
 
     def stats(self) -> dict[str, Any]:
         """Return the dict that CasADi's solvers give, with this method's own figures added."""
+        iterations = {key: [row[k] for row in self.history] for k, key in enumerate(Iteration._fields)}
+        # There is no barrier, and the multipliers take the whole step.
+        iterations["mu"] = [0.0] * len(self.history)
+        iterations["alpha_du"] = [float(row.alpha_pr != 0) for row in self.history]
         return {
             "success": self.success,
             "return_status": self.status.value,
@@ -129,10 +136,24 @@ class Result:
             "iter_count": self.iter_count,
             "inf_pr": self.inf_pr,
             "inf_du": self.inf_du,
-            "iterations": {key: [row[k] for row in self.history] for k, key in enumerate(Iteration._fields)},
+            "iterations": iterations,
             "attempts": [
                 {"way": way.value, "return_status": status.value, "iter_count": count}
                 for way, status, count in self.attempts
             ],
             **self.effort,
+            **_under_ipopts_names(self.effort),
         }
+
+
+def _under_ipopts_names(effort: dict[str, float]) -> dict[str, float]:
+    """The cost is evaluated with the rows. Their time goes to the rows alone, so that IPOPT's keys add up."""
+    found: dict[str, float] = {}
+    for own, of_cost, of_rows in (("nlp_fg", "nlp_f", "nlp_g"), ("nlp_jac_fg", "nlp_grad_f", "nlp_jac_g")):
+        found[f"n_call_{of_cost}"] = found[f"n_call_{of_rows}"] = effort.get(f"n_call_{own}", 0)
+        found[f"t_wall_{of_cost}"], found[f"t_wall_{of_rows}"] = 0.0, effort.get(f"t_wall_{own}", 0.0)
+    for name in ("nlp_grad", "callback_fun"):
+        found[f"n_call_{name}"] = effort.get(f"n_call_{name}", 0)
+        found[f"t_wall_{name}"] = effort.get(f"t_wall_{name}", 0.0)
+    times = {key: seconds for key, seconds in (effort | found).items() if key.startswith("t_wall_")}
+    return found | {key.replace("wall", "proc"): seconds for key, seconds in times.items()}

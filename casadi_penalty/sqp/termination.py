@@ -60,9 +60,13 @@ class Monitor:
         if not self.history:
             self._x_limit = _DIVERGENCE * max(1.0, work.iterate.x_size)
             self._f_limit = f - _DIVERGENCE * max(1.0, abs(f), 1 / work.iterate.cost_scale)
-        count = work.qp.factorisations
+        qp = work.qp
+        count = qp.factorisations
+        step = (moved / length, qp.proximal + qp.shift) if length else (0.0, 0.0)
         self.history.append(
-            Iteration(f, residuals.primal, residuals.dual, length, *penalty, count - self._factorisations)
+            Iteration(
+                f, residuals.primal, residuals.dual, length, *penalty, count - self._factorisations, *step
+            )
         )
         self._factorisations = count
         self._settled = self.judge.is_newtons_last(length, moved)

@@ -218,3 +218,15 @@ def test_what_a_call_raises_is_reported_and_then_forgotten(argument):
     assert "too hot" in solver.stats()["message"]
     solver(x0=0.1, p=0.1)
     assert solver.stats()["success"]
+
+
+def test_an_integrator_that_fails_on_a_thread_makes_the_point_invalid(monkeypatch):
+    monkeypatch.setattr(composed, "threads", lambda: 3)
+    y, x = ca.SX.sym("y"), ca.MX.sym("x", 6)
+    blow_up = ca.integrator("blow_up", "cvodes", {"x": y, "ode": y**2}, 0, 1, {"max_num_steps": 200})
+    nlp = {"x": x, "f": sum((blow_up(x0=x[k])["xf"] - 4) ** 2 for k in range(6))}
+    split(nlp)
+    solver = casadi_penalty.nlpsol("s", "penalty", nlp, {"print_level": 0})
+    solver(x0=5)
+    assert solver.stats()["return_status"] == "Invalid_Number_Detected"
+    assert solver(x0=0)["x"].full() == pytest.approx(0.8, abs=1e-4)

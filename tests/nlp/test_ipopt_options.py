@@ -44,7 +44,7 @@ def test_opti_takes_each_spelling(options):
 
 def test_tuning_gets_one_warning_at_the_users_line():
     with pytest.warns(UserWarning, match="ipopt.ma57_pivtol, ipopt.mu_init, verbose_init") as caught:
-        make(VALLEY, {"ipopt": {"mu_init": 1e-3, "ma57_pivtol": 0.1}, "verbose_init": False})
+        make(VALLEY, {"ipopt": {"mu_init": 1e-3, "ma57_pivtol": 0.1}, "verbose_init": True})
     assert [warning.filename for warning in caught] == [__file__]
 
 
@@ -88,3 +88,26 @@ def test_a_callback_at_every_third_iterate():
 
 def test_every_option_of_casadis_is_known():
     assert {*ca.nlpsol_options("ipopt")} - {"ipopt"} <= CASADI
+
+
+@pytest.mark.filterwarnings("error")
+def test_asking_for_what_is_so_anyway_gets_no_warning(capsys):
+    quiet = {"verbose": False, "ipopt": {"bound_relax_factor": 0.0, "suppress_all_output": "yes"}}
+    casadi_penalty.nlpsol("solver", "penalty", VALLEY, quiet)()
+    assert capsys.readouterr().out == ""
+
+
+def test_stats_has_every_key_of_ipopts():
+    options = {"ipopt": {"print_level": 0, "sb": "yes"}, "print_time": False, "record_time": True}
+    theirs = ca.nlpsol("solver", "ipopt", CIRCLE, options)
+    seen = []
+    ours = casadi_penalty.nlpsol("solver", "penalty", CIRCLE, options | {"iteration_callback": seen.append})
+    for solver in theirs, ours:
+        solver(x0=[1, 0], lbg=2, ubg=2)
+    expected, stats = theirs.stats(), ours.stats()
+    assert stats.keys() >= expected.keys()
+    assert {len(stats["iterations"][key]) for key in expected["iterations"]} == {stats["iter_count"] + 1}
+    assert stats["iterations"]["d_norm"][1] > 1e3 * stats["iterations"]["d_norm"][-1]
+    assert stats["n_call_callback_fun"] == len(seen)
+    assert stats["n_call_nlp_f"] == stats["n_call_nlp_fg"]
+    assert stats["t_proc_nlp_f"] + stats["t_proc_nlp_g"] == stats["t_wall_nlp_fg"]

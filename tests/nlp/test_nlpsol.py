@@ -150,7 +150,7 @@ def test_stats():
     answer, stats = solver(**ARGUMENTS), solver.stats()
     assert (stats["success"], stats["unified_return_status"]) == (True, "SOLVER_RET_SUCCESS")
     history = stats["iterations"]
-    assert set(history) == {"obj", "inf_pr", "inf_du", "alpha_pr", "r", "lam_minus_p", "factorisations"}
+    assert set(history) >= {"obj", "inf_pr", "inf_du", "alpha_pr", "r", "lam_minus_p", "factorisations"}
     assert {len(column) for column in history.values()} == {stats["iter_count"] + 1}
     assert history["obj"][-1] == float(answer["f"]) and history["inf_pr"][0] == 1
     assert stats["n_call_nlp_fg"] > stats["iter_count"] <= sum(history["factorisations"])
