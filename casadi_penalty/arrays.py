@@ -104,11 +104,11 @@ class _Courier(ca.Callback):
         return True
 
     def eval_buffer(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> int:
-        for vector, memory in zip(self._vectors, inputs or outputs, strict=True):
+        for k, vector in enumerate(self._vectors):
             if inputs:
-                vector.data.cast("B")[:] = memory
-            elif len(vector):
-                memory[:] = vector.data.cast("B")
+                vector.data.cast("B")[:] = inputs[k]
+            elif self._outputs[k]:
+                outputs[k][:] = vector.tobytes()
         return 0
 
 

@@ -13,6 +13,7 @@ from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
 Shape = tuple[int, int]
 # Whose shape each of ARGUMENTS has.
 SYMBOLS = "xpxxggxg"
+_DOUBLE = np.dtype(float)
 
 
 class Arguments(NamedTuple):
@@ -48,7 +49,7 @@ def columns(key: str, value: Any, shape: Shape) -> Any:
     if type(value) in (float, int):
         return float(value)
     (rows, width), size = shape, shape[0] * shape[1]
-    if type(value) is np.ndarray and value.shape == (size,) and value.dtype == float:
+    if type(value) is np.ndarray and value.shape == (size,) and value.dtype is _DOUBLE:
         return value
     array = _numbers(key, value)
     if array.shape == (size,):

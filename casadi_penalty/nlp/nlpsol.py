@@ -156,8 +156,8 @@ class _Calls:
 
 
 def _outputs(point: Point, lam_p: Any, problem: Problem) -> dict[str, ca.DM]:
-    vectors = (point.x, np.array([point.f]), point.g, point.lam_x, point.lam_g, lam_p)
-    outputs = dict(zip(OUTPUTS, to_dms(vectors), strict=True))
+    x, f, g, lam_x, lam_g, lam_p = to_dms((point.x, np.array([point.f]), *point[2:], lam_p))
+    outputs = {"x": x, "f": f, "g": g, "lam_x": lam_x, "lam_g": lam_g, "lam_p": lam_p}
     if "p" in problem.shapes:
         outputs["lam_p"] = ca.reshape(outputs["lam_p"], problem.shapes["p"])
     return outputs

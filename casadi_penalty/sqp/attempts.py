@@ -143,7 +143,7 @@ class Attempts:
             status = Status.MAX_TIME
         except KeyboardInterrupt:
             status = Status.USER_STOP
-        set_aside = status is Status.STALLED and monitor.progress.too_long
+        set_aside = status is Status.STALLED and monitor.progress.left < 0
         count = max(len(monitor.history) - first, 0)
         self.made.append(Attempt(way, Status.MAX_ITER if set_aside else status, count))
         if status is Status.INFEASIBLE:

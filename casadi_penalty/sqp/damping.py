@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from casadi_penalty.kernel import Step
 from casadi_penalty.sqp.workspace import Workspace
 
@@ -52,7 +54,11 @@ class Damping:
         functions, self._cautious = self._work.functions, cautious
         if cautious:
             self.proximal = _CAUTIOUS
-        elif self._work.iterate.multiplier_size == 0 and len(functions.g) and not functions.hessian.all():
+        elif (
+            self._work.iterate.multiplier_size == 0
+            and len(functions.g)
+            and np.count_nonzero(functions.hessian) < len(functions.hessian)
+        ):
             self.proximal = _BLIND
 
     def follow_units(self) -> None:
@@ -67,17 +73,22 @@ class Damping:
         if length == 1:
             # It goes below its usual least only where it holds the step back.
             holds = self.proximal * step.square > _HOLDING * step.curvature > 0
-            least = _LEAST**3 if holds else min(self.proximal, _LEAST)
-            if self._was_cut or self._cautious:
-                self.proximal, self._was_cut = max(least, self.proximal / _FIRST_FADE), False
-            else:
-                self.proximal = max(least, min(self.proximal / _FADE, self._work.residuals.distance))
-            self._share = max(self._share / _FACTOR, _LEAST_SHARE)
+            if holds or self.proximal > _LEAST:
+                self._fade(_LEAST**3 if holds else _LEAST)
+            self._was_cut = False
+            if self._share > _LEAST_SHARE:
+                self._share /= _FACTOR
         elif step.norm > self._telling:
             aim, self._was_cut = _AIM if self._was_cut else _FIRST_AIM, True
             self._share = min(1.0, self._share * _FACTOR)
             curvature = max(step.curvature / step.square, self.proximal)
             self.proximal = min(_MOST, self.proximal + curvature * max(aim / length - 1, 0))
+
+    def _fade(self, least: float) -> None:
+        if self._was_cut or self._cautious:
+            self.proximal = max(least, self.proximal / _FIRST_FADE)
+        else:
+            self.proximal = max(least, min(self.proximal / _FADE, self._work.residuals.distance))
 
     def stiffen(self) -> bool:
         """After a failed line search, ask for a much shorter step; return whether there is one to try."""

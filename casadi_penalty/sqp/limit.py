@@ -31,17 +31,17 @@ class Limit:
         """Solve (3.2) with p = 0 and r = R."""
         iterate = self._work.iterate
         self.changed = iterate.rescaled
-        if iterate.rescaled:
+        if self.changed:
             self.value = max(_FIRST * iterate.spread, iterate.multiplier_size * (1 if self._relaxed else 10))
         step = self._solve_within(self.value)
         if step is None:
             return None
         if step.relaxed:
             step = self._steer(step)
-        self.changed |= self._relaxed != (step.relaxed > 0)
-        self._relaxed = step.relaxed > 0
-        if not self._relaxed:
-            self.value = max(self.value, 2 * step.multiplier)
+        if self._relaxed != (step.relaxed > 0):
+            self._relaxed, self.changed = not self._relaxed, True
+        if not self._relaxed and self.value < 2 * step.multiplier:
+            self.value = 2 * step.multiplier
         return step
 
     def _solve_within(self, limit: float) -> Step | None:

@@ -16,7 +16,7 @@ _WILD = 3
 class Theta:
     """θ for one line search, with the present (p, r)."""
 
-    __slots__ = ("_most_violation", "_sums", "change", "noise", "predicted_change")
+    __slots__ = ("_sums", "change", "noise", "predicted_change")
 
     def __init__(self, work: Workspace) -> None:
         self._sums = sums = work.merit
@@ -24,8 +24,7 @@ class Theta:
         self.noise = sums.prepare()
         # θ(trial point) − θ(x), and θ̃(x + ρd) − θ(x) as a function of ρ.
         self.change, self.predicted_change = sums.actual_change, sums.predicted_change
-        self._most_violation = _WILD * max(work.residuals.violation, 1.0, 0.01 * len(work.functions.g))
 
     def holds_at_trial_point(self) -> bool:
         """Whether the trial point is near enough to the constraints for θ to be trusted."""
-        return self._sums.trial_violation() <= self._most_violation
+        return self._sums.trial_violation_within(_WILD)

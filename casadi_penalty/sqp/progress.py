@@ -38,8 +38,9 @@ class Progress:
     """A gain is an iterate that no earlier gain matches in both cost and violation, or a much smaller D."""
 
     def __init__(self, work: Workspace, patience: Patience) -> None:
-        self._work, self._patience = work, patience
-        self._left = math.inf if patience is Patience.ALL else _LONGEST + work.size // _SIZE_AN_ITERATION
+        self._work, self._patience, self._hasty = work, patience, patience is Patience.NONE
+        # Iterations until the run is set aside.
+        self.left = math.inf if patience is Patience.ALL else _LONGEST + work.size // _SIZE_AN_ITERATION
         self._gains: list[tuple[float, float]] = []
         self._since_gain = self._still = 0
         self._least_distance = self._still_distance = math.inf
@@ -48,28 +49,28 @@ class Progress:
 
     def note(self, moved: float) -> bool:
         """Take in the iterate that a scaled move of this size led to; return whether the run is stuck."""
-        work, patience = self._work, self._patience
-        residuals = work.residuals
-        distance = residuals.distance
+        work = self._work
+        distance = work.residuals.distance
         if moved > _NO_MOVE or distance < _CLOSER * self._still_distance or work.iterate.rescaled:
             self._still, self._still_distance = 0, distance
         else:
             self._still += 1
-        near, cost = residuals.largest_violation <= NEARLY_FEASIBLE, work.point.f
-        wait, share = _BRISK if patience is Patience.LITTLE and not near else _SLOW
-        if near and (cost < self._wanted[0] or distance < self._wanted[1]):
-            self._left = max(self._left, _REPRIEVE)
-            self._wanted = (
-                min(self._wanted[0], cost - _CHEAPER * abs(cost)),
-                min(self._wanted[1], distance / _CONVERGING),
-            )
-        self._left -= 1
-        self._since_gain += 1
+        if self.left < _REPRIEVE:
+            self._reprieve(distance)
+        self.left -= 1
         if distance < MUCH_CLOSER * self._least_distance:
             self._since_gain, self._least_distance = 0, distance
-        elif self._is_gain(share):
-            self._since_gain = 0
-        return self._still >= STILL or self._since_gain >= wait or patience is Patience.NONE
+            return self._hasty
+        far = work.residuals.largest_violation > NEARLY_FEASIBLE
+        wait, share = _BRISK if far and self._patience is Patience.LITTLE else _SLOW
+        self._since_gain = 0 if self._is_gain(share) else self._since_gain + 1
+        return self._still >= STILL or self._since_gain >= wait or self._hasty
+
+    def _reprieve(self, distance: float) -> None:
+        cost, (cheap, close) = self._work.point.f, self._wanted
+        if self._work.residuals.largest_violation <= NEARLY_FEASIBLE and (cost < cheap or distance < close):
+            self.left = _REPRIEVE
+            self._wanted = min(cheap, cost - _CHEAPER * abs(cost)), min(close, distance / _CONVERGING)
 
     def _is_gain(self, share: float) -> bool:
         work, residuals = self._work, self._work.residuals
@@ -83,7 +84,3 @@ class Progress:
         self._gains = [gain for gain in self._gains if gain[0] < cost or gain[1] < violation]
         self._gains.append((cost - share * share * size, violation * (1 - share)))
         return True
-
-    @property
-    def too_long(self) -> bool:
-        return self._left < 0

@@ -19,9 +19,8 @@ _STALE = 20
 # A lower cost is a gain if it falls by this share, with a summed scaled violation no larger than it was or
 # than the second number.
 _CHEAPER, _NEARLY_FEASIBLE = 1e-6, 1e-2
-# The least r is this share of √D times the smaller of the gradient and the curvature; H counts as no flatter
-# than the second number.
-_LEAST_R, _FLAT = 0.1, 1e-4
+# The least r is this share of √D times the smaller of the gradient and the curvature.
+_LEAST_R = 0.1
 # When descent calls for a larger r, the first addition is this share of the largest multiplier, if not less.
 _FIRST_RAISE = 1e-3
 
@@ -57,15 +56,15 @@ class _AfterTheStep(ABC):
 
     def _ensure_descent(self, step: Step) -> None:
         """Raise r until the predicted decrease is at least ½|dᵀHd|, as (3.17) needs."""
-        merit, least = self._merit, _FIRST_RAISE * max(step.multiplier, _FIRST_RAISE)
+        merit, least = self._merit, 0.0
         while merit.prepare() - ENOUGH_DESCENT * abs(step.curvature) < merit.predicted_change(1):
+            least = 4 * least or _FIRST_RAISE * max(step.multiplier, _FIRST_RAISE)
             if least >= self._limit.value:
                 merit.set_p(0)
                 merit.set_r(self._limit.value)
                 self._restart()
                 return
             merit.raise_r(2, 0, least)
-            least *= 4
 
     @abstractmethod
     def _restart(self) -> None:
@@ -90,21 +89,26 @@ class Adaptive(_AfterTheStep):
             distance = step.pull + abs(step.before - step.violation)
         # Far from any solution D need not fall, but a lower cost at no more violation is a gain too.
         cost = self._work.point.f
-        cheaper = self._resets == 0 and cost < self._cost and step.before <= self._violation
         self._age += 1
-        if cheaper or self._age > _STALE or distance * (1 + options.alpha2) < self._distance:  # (3.7)
-            self._distance, self._resets = min(distance, self._distance), 1 + _SPARE_RESETS
-            self._age = 0
-            self._cost, self._violation = cost - _CHEAPER * abs(cost), max(step.before, _NEARLY_FEASIBLE)
+        if (
+            distance * (1 + options.alpha2) < self._distance  # (3.7)
+            or (self._resets == 0 and self._is_cheaper(cost, step.before))
+            or self._age > _STALE
+        ):
+            if distance < self._distance:
+                self._distance = distance
+            self._resets, self._age, self._cost, self._violation = 1 + _SPARE_RESETS, 0, cost, step.before
         reset = self._resets > 0
         if reset:
             self._resets -= 1
             self._merit.set_p(1)
         # Theorem 2.1 wants r small beside the curvature, and it must not swamp the gradient either.
-        iterate = self._work.iterate
-        size = min(1.0, max(iterate.gradient_size, step.multiplier) or 1.0, max(iterate.hessian_size, _FLAT))
-        least = _LEAST_R * size * min(1.0, distance**options.alpha4)
+        least = _LEAST_R * step.scale * (distance**options.alpha4 if distance < 1 else 1.0)
         self._merit.raise_r(0 if reset else 1, 3 + options.alpha3, least)  # (3.14)
+
+    def _is_cheaper(self, cost: float, violation: float) -> bool:
+        nearly_as_feasible = violation <= max(self._violation, _NEARLY_FEASIBLE)
+        return nearly_as_feasible and cost < self._cost - _CHEAPER * abs(self._cost)
 
 
 class Classic(_AfterTheStep):

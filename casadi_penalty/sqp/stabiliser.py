@@ -44,10 +44,8 @@ class Stabiliser:
             self._cost, self._forget = self._work.point.f, False
 
     def after_step(self, step: Step, length: float) -> None:
-        work = self._work
-        wild = length <= _CUT and step.multiplier > _WILD * work.iterate.spread
         if self._weight is None:
-            if wild:
+            if length <= _CUT and step.multiplier > _WILD * self._work.iterate.spread:
                 self._weight, self._forget = _MOST, True
         elif self._holds_back(step) or self._cycles(step, length):
             self._weight = self._weight / _FACTOR if self._weight > _LEAST else 0.0

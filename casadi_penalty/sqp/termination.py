@@ -60,22 +60,21 @@ class Monitor:
         if not self.history:
             self._x_limit = _DIVERGENCE * max(1.0, work.iterate.x_size)
             self._f_limit = f - _DIVERGENCE * max(1.0, abs(f), 1 / work.iterate.cost_scale)
-        qp = work.qp
+        qp, tol = work.qp, self._options.tol
         count = qp.factorisations
         step = (moved / length, qp.proximal + qp.shift) if length else (0.0, 0.0)
-        self.history.append(
-            Iteration(
-                f, residuals.primal, residuals.dual, length, *penalty, count - self._factorisations, *step
-            )
-        )
+        row = (f, residuals.primal, residuals.dual, length, *penalty, count - self._factorisations, *step)
+        self.history.append(tuple.__new__(Iteration, row))  # a third of the time of Iteration(...)
         self._factorisations = count
-        self._settled = self.judge.is_newtons_last(length, moved)
-        solved = self.judge.passes(self._options.tol, moved)
+        self._settled = moved <= tol and self.judge.is_newtons(length)
+        solved = acceptable = False
+        if residuals.relative_dual <= self.judge.loosest:
+            solved = self.judge.passes(tol, moved)
+            acceptable = solved or self.judge.passes(self._options.acceptable_tol, moved)
         stuck = not solved and self.progress.note(moved)
-        acceptable = solved or self.judge.passes(self._options.acceptable_tol, moved)
         if self._was_stuck_here:
             self._was_stuck_here = False
-            acceptable |= residuals.distance <= self._options.tol and bool(self.judge.allow_for_noise(False))
+            acceptable |= residuals.distance <= tol and bool(self.judge.allow_for_noise(False))
         self._keep_if_best(acceptable)
         if self._observer is not None and self._observer():
             return Status.USER_STOP
@@ -84,10 +83,9 @@ class Monitor:
         return Status.USER_STOP if 0 < length < 1 and self._cut() else self._verdict(stuck)
 
     def _keep_if_best(self, acceptable: bool) -> None:
-        distance = self._residuals.distance
         if not acceptable:
             self._acceptable, self._acceptable_distance = 0, math.inf
-        elif distance < MUCH_CLOSER * self._acceptable_distance:
+        elif (distance := self._residuals.distance) < MUCH_CLOSER * self._acceptable_distance:
             self._acceptable, self._acceptable_distance = 1, distance
         else:
             self._acceptable += 1
@@ -105,10 +103,10 @@ class Monitor:
     def rank(self, scaled_violation: float = 0.0) -> tuple[float, float]:
         """The iterate's violation, unless it is within `tol` or the given size, and then its cost."""
         residuals = self._residuals
-        met = (
-            residuals.relative_primal <= self._options.tol or residuals.largest_violation <= scaled_violation
+        largest = residuals.largest_violation
+        met = largest <= scaled_violation or (
+            largest <= CLOSE and residuals.relative_primal <= self._options.tol
         )
-        met = met and residuals.largest_violation <= max(scaled_violation, CLOSE)
         return 0.0 if met else residuals.total_violation, self._work.point.f
 
     @property
@@ -125,7 +123,7 @@ class Monitor:
             return Status.DIVERGING
         if stuck:
             return self.stalled()
-        return self.out_of_budget() or (Status.STALLED if self.progress.too_long else None)
+        return self.out_of_budget() or (Status.STALLED if self.progress.left < 0 else None)
 
     def out_of_budget(self) -> Status | None:
         if len(self.history) > self._max_iter:

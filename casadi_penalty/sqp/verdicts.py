@@ -27,6 +27,8 @@ class Judge:
     def __init__(self, work: Workspace, options: Options) -> None:
         self._work, self._residuals, self._options = work, work.residuals, options
         self._cap = _ROUNDING_CAP * options.tol
+        # No point with a larger relative residual passes any test.
+        self.loosest = max(self._cap, options.acceptable_tol)
 
     def passes(self, tolerance: float, moved: float) -> bool:
         """The stopping test, after a scaled move of this size."""
@@ -36,8 +38,8 @@ class Judge:
             and self._balanced(tolerance)
         )
 
-    def is_newtons_last(self, length: float, moved: float) -> bool:
-        return length == 1 and moved <= self._options.tol and self._work.qp.proximal <= _NEWTON_PROXIMAL
+    def is_newtons(self, length: float) -> bool:
+        return length == 1 and self._work.qp.proximal <= _NEWTON_PROXIMAL
 
     def allow_for_noise(self, settled: bool) -> Status | None:
         """Judge a point that cannot be improved; `settled` says that Newton's step to it was within `tol`.

@@ -35,6 +35,7 @@ void bind_records(nb::module_& module) {
       .def_ro("decrease", &Step::decrease)
       .def_ro("multiplier", &Step::multiplier)
       .def_ro("given", &Step::given)
+      .def_ro("scale", &Step::scale)
       .def_ro("relaxed", &Step::relaxed)
       .def_ro("doubtful", &Step::doubtful);
 }
@@ -56,6 +57,7 @@ void bind_merit(nb::module_& module) {
       .def("actual_change", &Merit::actual_change)
       .def("predicted_change", &Merit::predicted_change)
       .def("trial_violation", &Merit::trial_violation)
+      .def("trial_violation_within", &Merit::trial_violation_within)
       .def_prop_ro("p", [](Merit& self) { return view(self.p); })
       .def_prop_ro("r", [](Merit& self) { return view(self.r); });
 }

@@ -16,6 +16,7 @@ struct Step {
   double decrease;    // of the subproblem's own objective, but for ½ dᵀHd
   double multiplier;  // ‖λ̃‖∞ over the hard rows
   double given;       // what the stabiliser adds to that
+  double scale;       // the smaller of the problem's slopes and its curvature, up to 1
   int relaxed;        // hard rows that stay violated, with their multipliers at the limit
   bool doubtful;      // whether some constraint is active with no multiplier to speak of
 };
@@ -66,6 +67,8 @@ class Merit {
     }
     if (qp_.stabiliser > 0) step.given = std::max(step.given - step.violation, 0.0);
     for (int j = 0; j < qp_.n; ++j) step.doubtful |= s.variable[j] != kInside && std::abs(s.slope[j]) < kWeak;
+    const double slope = std::max(max_norm(qp_.gradient), step.multiplier);
+    step.scale = std::min({1.0, slope > 0 ? slope : 1.0, std::max(iterate_.hessian_size(), kFlat)});
     return step;
   }
 
@@ -145,9 +148,14 @@ class Merit {
         sum += iterate_.model.violation(i, iterate_.model.g[i]) * iterate_.scaling.row[i];
     return sum;
   }
+  // Whether that is at most `factor` times the present one, or 1, or a hundredth for each row.
+  bool trial_violation_within(double factor) const {
+    return trial_violation() <= factor * std::max({iterate_.residuals.violation, 1.0, 0.01 * qp_.m});
+  }
 
  private:
-  static constexpr double kWeak = 1e-6;
+  // A scaled multiplier below the first is as good as 0, and H counts as no flatter than the second.
+  static constexpr double kWeak = 1e-6, kFlat = 1e-4;
 
   // A stabilised step is the ordinary one for rows that are shifted by their give, so θ is that of those
   // rows.
