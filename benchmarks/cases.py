@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import runpy
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,10 @@ import numpy as np
 import casadi_penalty
 
 MODELS = Path(__file__).resolve().parents[1] / "models"
-_COLLECTION = MODELS / "hock_schittkowski.py"
+COLLECTION = MODELS / "hock_schittkowski.py"
+# The last words of a group's name say which solvers run on it.
+SMALL, LARGE, UNITS = "small", "large", "in random units"
+_MOST_IF_SMALL = 300
 _DEFAULTS = {"x0": 0.0, "lbx": -np.inf, "ubx": np.inf, "lbg": -np.inf, "ubg": np.inf}
 
 
@@ -23,6 +27,10 @@ class Instance(NamedTuple):
     arguments: dict[str, np.ndarray]
     # The number of intervals, for a multiple-shooting transcription.
     steps: int | None = None
+    # Whether the other solvers are faster with `expand`.
+    expand: bool = True
+    # For a closed loop: the next p, given a step's solution.
+    plant: Callable[[Any], np.ndarray] | None = None
 
 
 class Case(NamedTuple):
@@ -41,33 +49,42 @@ class Case(NamedTuple):
     def _as_written(self) -> Instance:
         if self.path.suffix.lower() == ".nl":
             model = casadi_penalty.read_nl(self.path)
-            return _instance(model.nlp, model.arguments)
+            return instance_of(model.nlp, model.arguments)
         names = _run(self.path)
-        if self.path == _COLLECTION:
-            return _instance(*names["PROBLEMS"][self.name]()[:2])
-        settings = {"method": "multiple_shooting", "grid": self.steps} if self.steps else names["options"]
-        shooting = settings["method"] == "multiple_shooting"
-        return _instance(*names["ocp"].to_nlp(**settings), settings["grid"] if shooting else None)
+        if self.path == COLLECTION:
+            return instance_of(*names["PROBLEMS"][self.name]()[:2])
+        return instance_of(*names["ocp"].to_nlp("multiple_shooting", self.steps), self.steps)
 
 
 def in_models() -> list[Case]:
-    cases = [Case("Hock–Schittkowski", name, _COLLECTION) for name in _run(_COLLECTION)["PROBLEMS"]]
+    cases = [Case(f"Hock–Schittkowski, {SMALL}", name, COLLECTION) for name in _run(COLLECTION)["PROBLEMS"]]
     for path in sorted(MODELS.glob("*.py")):
-        # A model with no options leaves the mesh to `solve`, so it is no one program.
-        if {"ocp", "options"} <= (names := _run(path)).keys():
-            cases.append(Case("Trajectories", path.stem, path))
-            if names["options"]["method"] != "multiple_shooting":
-                cases.append(Case("Trajectories", f"{path.stem}_shooting", path, 100))
+        # The others have phases, or need a mesh of their own.
+        if {"ocp", "options"} <= _run(path).keys():
+            cases.append(Case("Trajectories", path.stem, path, 100))
     return cases
 
 
 def in_folder(folder: Path) -> list[Case]:
     paths = sorted(path for path in folder.resolve().iterdir() if path.suffix.lower() == ".nl")
-    return [Case(f"{folder.resolve().name}/*.nl", path.stem, path) for path in paths]
+    sizes = [LARGE if _size(path) > _MOST_IF_SMALL else SMALL for path in paths]
+    cases = [
+        Case(f"{folder.resolve().name}, {size}", path.stem, path)
+        for path, size in zip(paths, sizes, strict=True)
+    ]
+    return sorted(cases, key=lambda case: case.group.endswith(LARGE))
+
+
+def _size(path: Path) -> int:
+    """The second line starts with the numbers of variables and rows. A bad file fails when it is solved."""
+    with path.open("rb") as file:
+        file.readline()
+        return sum(int(word) for word in file.readline().split()[:2] if word.isdigit())
 
 
 def with_other_units(cases: list[Case]) -> list[Case]:
-    return [case._replace(group=f"{case.group}, random units", units=k) for k, case in enumerate(cases)]
+    small = (case for case in cases if case.group.endswith(SMALL))
+    return [case._replace(group=f"{case.group}, {UNITS}", units=k) for k, case in enumerate(small)]
 
 
 def _in_other_units(instance: Instance, seed: int) -> Instance:
@@ -87,7 +104,7 @@ def _run(path: Path) -> dict[str, Any]:
     return runpy.run_path(str(path))
 
 
-def _instance(nlp: dict[str, Any], given: dict[str, Any], steps: int | None = None) -> Instance:
+def instance_of(nlp: dict[str, Any], given: dict[str, Any], steps: int | None = None) -> Instance:
     nlp = {"p": type(nlp["x"]).sym("p", 0), "g": type(nlp["x"])(0, 1)} | nlp
     arguments = {"p": np.ravel(given.get("p", []))}
     for name, default in _DEFAULTS.items():

@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Any
 
 import casadi as ca
-from cases import Instance
+from cases import SMALL, UNITS, Instance
 from stages import by_stage
 
 import casadi_penalty
 
-DEFAULT = ["penalty", "ipopt", "fatrop", "uno", "sqpmethod"]
+PLUGINS = ["penalty", "ipopt", "fatrop", "uno", "sqpmethod"]
 ALL = [
-    *DEFAULT,
+    *PLUGINS,
     "penalty-bfgs",
     "penalty-classic",
     "ipopt-bfgs",
@@ -21,8 +21,18 @@ ALL = [
     "fatrop-c",
     "sqpmethod-c",
 ]
+# By the end of a group's name. Uno and sqpmethod need minutes on large problems.
+_LINE_UPS = {
+    SMALL: "penalty ipopt uno sqpmethod penalty-bfgs ipopt-bfgs penalty-classic",
+    UNITS: "penalty ipopt uno",
+    "Trajectories": "penalty ipopt fatrop penalty-bfgs ipopt-bfgs penalty-c fatrop-c",
+    "Closed loops": "penalty-c ipopt-c fatrop-c sqpmethod-c",
+    "Growth": "penalty ipopt fatrop",
+    "": "penalty ipopt",
+}
 
 _ITERATIONS = 1000
+_WARM_BARRIER = 1e-4
 # Without stages FATROP treats a problem as dense, which is fair to it only up to about this size.
 _DENSE_LIMIT = 300
 
@@ -32,11 +42,16 @@ def available(name: str) -> bool:
     return plugin == "penalty" or ca.has_nlpsol(plugin)
 
 
+def line_up(group: str) -> list[str]:
+    names = next(names for ending, names in _LINE_UPS.items() if group.endswith(ending))
+    return list(filter(available, names.split()))
+
+
 def prepare(name: str, instance: Instance) -> Instance | None:
     """Return the problem in the form that suits a solver best, or None if it is not for that solver."""
     if not name.startswith("fatrop"):
         return instance
-    if staged := by_stage(instance):
+    if staged := instance if instance.plant else by_stage(instance):
         return staged
     size = instance.nlp["x"].numel() + instance.nlp["g"].numel()
     return instance._replace(steps=None) if size <= _DENSE_LIMIT else None
@@ -56,14 +71,20 @@ def build(name: str, instance: Instance) -> ca.Function:
     options: dict[str, Any] = {"print_time": False, "error_on_fail": False, "show_eval_warnings": False}
     # Their virtual machine is fastest on SX, but a flat graph takes minutes to compile.
     options |= (
-        {"jit": True, "jit_options.flags": ["-O2", "-march=native"]} if variant == "c" else {"expand": True}
+        {"jit": True, "jit_options.flags": ["-O2", "-march=native"]}
+        if variant == "c"
+        else {"expand": instance.expand}
     )
     match plugin:
         case "ipopt":
             hessian = "limited-memory" if variant == "bfgs" else "exact"
             options["ipopt"] = {"max_iter": _ITERATIONS, "print_level": 0, "hessian_approximation": hessian}
+            if instance.plant:
+                options["ipopt"] |= {"warm_start_init_point": "yes", "mu_init": _WARM_BARRIER}
         case "fatrop":
             options["fatrop"] = {"max_iter": _ITERATIONS, "print_level": 0}
+            if instance.plant:
+                options["fatrop"]["mu_init"] = _WARM_BARRIER
             options["equality"] = (instance.arguments["lbg"] == instance.arguments["ubg"]).tolist()
             options["structure_detection"] = "auto" if instance.steps else "none"
         case "uno":

@@ -22,7 +22,7 @@ def _microseconds(call: Callable[[], object]) -> str:
 
 
 def by_codegen() -> str:
-    nlp, arguments, _ = Case("", "", MODELS / "cart_pole.py", _STEPS).build()
+    nlp, arguments, *_ = Case("", "", MODELS / "cart_pole.py", _STEPS).build()
     rows = []
     for codegen in ("off", "auto", "on"):
         own = generate(Problem.from_nlp(nlp), codegen, "exact")

@@ -13,7 +13,7 @@ import casadi_penalty
 
 
 def gain(count: int) -> str:
-    nlp, arguments, _ = Case("", "", MODELS / "cart_pole.py").build()
+    nlp, arguments, *_ = Case("", "", MODELS / "cart_pole.py", 100).build()
     solver = casadi_penalty.nlpsol("solver", "penalty", nlp, {"print_level": 0, "codegen": "on"})
     guess = arguments.pop("x0")
     batch = {"x0": guess + np.random.default_rng(0).normal(0, 0.1, (count, len(guess)))}

@@ -7,7 +7,6 @@ from pathlib import Path
 from statistics import fmean, geometric_mean
 
 import numpy as np
-from matplotlib.figure import Figure
 from measure import FALSE_SUCCESS, NOT_APPLICABLE, SOLVED, Run
 
 _TIMES = {"seconds": "Solve", "first_seconds": "First answer"}
@@ -23,21 +22,28 @@ def table(heading: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def summary(runs: Sequence[Run]) -> str:
-    """Ratios are geometric means, over the problems that both the solver and the first one solve."""
-    rows, reference = [], runs[0].solver
-    for group in dict.fromkeys(run.group for run in runs):
-        solvers = _by_solver(run for run in runs if run.group == group)
-        if len(rivals := [own for solver, own in solvers.items() if not solver.startswith("penalty")]) > 1:
-            solvers["the best of the others"] = [_best(row) for row in zip(*rivals, strict=True)]
+    """A ratio is a geometric mean over the problems that both solve, to this solver with the same suffix."""
+    rows = []
+    for group, solvers in _by_group(runs).items():
+        for suffix in ("", "-c"):
+            rivals = [name for name in solvers if _suffix(name) == suffix and not name.startswith("penalty")]
+            if len(rivals) > 1:
+                best = [_best(row) for row in zip(*map(solvers.get, rivals), strict=True)]
+                solvers[f"best of {', '.join(rivals)}"] = best
         for solver, own in solvers.items():
+            alike = "penalty" if solver.startswith("penalty") else f"penalty{_suffix(solver)}"
+            reference = alike if alike in solvers else next(iter(solvers))
             outcomes = [run.outcome for run in own if run.outcome != NOT_APPLICABLE]
             pairs = [(a, b) for a, b in zip(own, solvers[reference], strict=True) if _solved(a, b)]
             ratios = [[getattr(a, time) / getattr(b, time) for a, b in pairs] for time in _TIMES]
             solved = f"{outcomes.count(SOLVED)} of {len(outcomes)}"
             means = [f"{geometric_mean(ratio):.2f}" if ratio else "" for ratio in ratios]
-            rows.append([group, solver, solved, outcomes.count(FALSE_SUCCESS), *means])
-    times = [f"{title} ÷ {reference}" for title in _TIMES.values()]
-    return table(["Problems", "Solver", "Solved", "False successes", *times], rows)
+            rows.append([group, solver, solved, outcomes.count(FALSE_SUCCESS), *means, reference])
+    return table(["Problems", "Solver", "Solved", "False successes", *_TIMES.values(), "Times that of"], rows)
+
+
+def _suffix(solver: str) -> str:
+    return "".join(solver.rpartition("-")[1:]) if "-" in solver else ""
 
 
 def _best(runs: Sequence[Run]) -> Run:
@@ -60,25 +66,51 @@ def effort(runs: Sequence[Run]) -> str:
 
 def details(runs: Sequence[Run]) -> str:
     """Milliseconds and iterations, problem by problem."""
-    solvers = _by_solver(runs)
-    rows = [[row[0].problem, *map(_cell, row)] for row in zip(*solvers.values(), strict=True)]
-    return table(["ms (iterations)", *solvers], rows)
+    parts = []
+    for group, solvers in _by_group(runs).items():
+        rows = [[row[0].problem, *map(_cell, row)] for row in zip(*solvers.values(), strict=True)]
+        parts.append(table([f"{group}: ms (iterations)", *solvers], rows))
+    return "\n\n".join(parts)
+
+
+def by_model(runs: Sequence[Run]) -> str:
+    """Each other solver's times over the first one's, problem by problem."""
+    rows = []
+    for own, *others in zip(*_by_solver(runs).values(), strict=True):
+        for other in others:
+            ratios = [
+                f"{getattr(other, t) / getattr(own, t):.1f}" if _solved(own, other) else "" for t in _TIMES
+            ]
+            share = f"{own.in_model:.0%}" if own.in_model >= 0 else ""
+            rows.append([own.problem, _cell(own), share, other.solver, _cell(other), *ratios])
+    return table(
+        ["Model", "ms (iterations)", "Evaluation", "Against", "Its ms (iterations)", *_TIMES.values()], rows
+    )
 
 
 def losses(runs: Sequence[Run]) -> str:
-    """The problems on which another solver is faster than the first one, or finds what it does not."""
-    rows = []
-    for own, *others in zip(*_by_solver(runs).values(), strict=True):
-        if not (rivals := list(filter(_solved, others))):
-            continue
-        fastest, lowest = min(rivals, key=lambda run: run.seconds), min(rivals, key=lambda run: run.objective)
-        if not _solved(own) or fastest.seconds < own.seconds:
-            rows.append([own.problem, _cell(own), fastest.solver, _cell(fastest)])
-        elif lowest.objective < own.objective - 1e-4 * max(1, abs(own.objective)):
-            rows.append(
-                [own.problem, f"f = {own.objective:.6g}", lowest.solver, f"f = {lowest.objective:.6g}"]
-            )
-    return table(["Lost", f"{runs[0].solver}, ms (iterations)", "To", "Its result"], rows) if rows else ""
+    """By group, what the first solver does not solve, and where another solver is faster or ends lower."""
+    lines = []
+    for group, solvers in _by_group(runs).items():
+        found: dict[str, list[str]] = {
+            "Not solved": [],
+            "Slower than another solver": [],
+            "A higher cost": [],
+        }
+        for own, *others in zip(*solvers.values(), strict=True):
+            rivals = [run for run in others if _solved(run) and not run.solver.startswith("penalty")]
+            alike = [run for run in rivals if _suffix(run.solver) == _suffix(own.solver)]
+            if not _solved(own):
+                by = f"; solved by {rivals[0].solver}" if rivals else ""
+                found["Not solved"].append(f"{own.problem} ({_cell(own)}{by})")
+                continue
+            if (fastest := min([own, *alike], key=lambda run: run.seconds)) is not own:
+                ratio = own.seconds / fastest.seconds
+                found["Slower than another solver"].append(f"{own.problem} ({fastest.solver}, {ratio:.1f}×)")
+            if any(run.objective < own.objective - 1e-4 * max(1, abs(own.objective)) for run in alike):
+                found["A higher cost"].append(own.problem)
+        lines += [f"- {group}. {kind}, {len(own)}: {', '.join(own)}." for kind, own in found.items() if own]
+    return "\n".join(lines)
 
 
 def growth(runs: Sequence[Run]) -> str:
@@ -99,8 +131,11 @@ def growth(runs: Sequence[Run]) -> str:
 
 
 def draw_profile(runs: Sequence[Run], path: Path) -> None:
-    """Dolan and Moré's profile. A problem that is not for a solver counts as one that it does not solve."""
-    figure, solvers = Figure(figsize=(10, 4), layout="constrained"), _by_solver(runs)
+    """Dolan and Moré's profile of the largest group. A problem that is not for a solver is unsolved."""
+    from matplotlib.figure import Figure  # here, so that it is not in each run's memory
+
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    solvers = max(_by_group(runs).values(), key=lambda own: len(next(iter(own.values()))))
     for axes, (time, title) in zip(figure.subplots(1, 2, sharey=True), _TIMES.items(), strict=True):
         times = np.array(
             [[getattr(r, time) if _solved(r) else np.inf for r in own] for own in solvers.values()]
@@ -125,6 +160,11 @@ def _by_solver(runs: Iterable[Run]) -> dict[str, list[Run]]:
     for run in runs:
         solvers.setdefault(run.solver, []).append(run)
     return solvers
+
+
+def _by_group(runs: Sequence[Run]) -> dict[str, dict[str, list[Run]]]:
+    groups = dict.fromkeys(run.group for run in runs)
+    return {group: _by_solver(run for run in runs if run.group == group) for group in groups}
 
 
 def _solved(*runs: Run) -> bool:

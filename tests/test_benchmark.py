@@ -12,11 +12,23 @@ import pytest
 BENCHMARKS = Path(__file__).parents[1] / "benchmarks"
 
 
+@pytest.mark.slow
 def test_one_command_gives_the_tables_and_the_profile(tmp_path):
     (tmp_path / "Mine.NL").write_text(nl_samples.text())
     (tmp_path / "cut.nl").write_text(nl_samples.text()[:200])
     command = [sys.executable, BENCHMARKS / "run.py", "--nl", ".", "--only", "hs071", "Mine", "cut"]
-    command += ["--solvers", "penalty", "fatrop", "--sections", "problems", "growth", "--steps", "20"]
+    command += [
+        "--solvers",
+        "penalty",
+        "fatrop",
+        "--sections",
+        "problems",
+        "growth",
+        "--steps",
+        "20",
+        "--jobs",
+        "2",
+    ]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, encoding="utf-8", timeout=600)
     assert done.returncode == 0, done.stderr
 
@@ -47,9 +59,20 @@ def test_one_command_gives_the_tables_and_the_profile(tmp_path):
 )
 def test_check_accepts_only_kkt_points(x, lam_x, lam_g, accepted, monkeypatch):
     monkeypatch.syspath_prepend(BENCHMARKS)
-    from cases import _instance
+    from cases import instance_of
     from check import check
 
     v = ca.SX.sym("v", 2)
-    instance = _instance({"x": v, "f": v[0] ** 2 + v[1], "g": v[0]}, {"lbx": 0, "ubx": 5, "lbg": 2})
+    instance = instance_of({"x": v, "f": v[0] ** 2 + v[1], "g": v[0]}, {"lbx": 0, "ubx": 5, "lbg": 2})
     assert (check(instance, {"x": x, "lam_x": lam_x, "lam_g": lam_g}).error <= 1) == accepted
+
+
+@pytest.mark.slow
+def test_the_heavy_models_and_closed_loops_are_solved(tmp_path):
+    command = [sys.executable, BENCHMARKS / "run.py", "--sections", "heavy", "loops", "--solvers", "penalty"]
+    subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=600)
+    for name, count in ("heavy", 5), ("loops", 3):
+        runs = csv.DictReader(
+            (tmp_path / "benchmark-results" / f"{name}.csv").read_text("utf-8").splitlines()
+        )
+        assert [run["outcome"] for run in runs] == ["solved"] * count

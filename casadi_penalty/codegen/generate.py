@@ -17,7 +17,7 @@ from casadi_penalty.codegen.graph import Flat, NotFlat, is_smooth
 from casadi_penalty.codegen.looped import LoopedFunctions
 from casadi_penalty.codegen.mapped_jacobians import with_mapped_jacobians
 from casadi_penalty.codegen.patterns import are_worth_differentiating, by_cost, differentiate, find_groups
-from casadi_penalty.codegen.recorded import is_worth_recording, record
+from casadi_penalty.codegen.recorded import is_worth_recording, merged_if_dense, record
 from casadi_penalty.codegen.whole import WholeFunctions
 from casadi_penalty.model.problem import Problem
 
@@ -97,6 +97,8 @@ def _by_pieces(
     approximate = curvature == "gauss-newton"
     if approximate:
         groups = [part for group in groups for part in by_cost(group)]
+    elif not portable:
+        groups = list(map(merged_if_dense, groups))
     # Gauss–Newton reads the cost's expression.
     large = [
         not portable and is_worth_recording(own) and not (approximate and 0 in own.rows) for own in groups

@@ -25,6 +25,9 @@ _DEEP, _HUGE = 12, 300_000
 _COMPILABLE = 20_000
 # A recording takes a sweep of the piece for each block of directions, and memory in proportion.
 _MOST_SWEPT = 30_000_000
+# Instances with this many variables each are merged, if together they have no more than this multiple.
+_MANY_VARIABLES, _MOSTLY_SHARED = 32, 1.5
+_ADD = NAMES.index("ADD")
 # It hides a NaN, which a product with zero does not.
 _MASK = NAMES.index("IF_ELSE_ZERO")
 
@@ -53,6 +56,52 @@ def is_worth_recording(group: Group) -> bool:
         and _LARGE < group.work <= _MOST_SWEPT * (16 if few else 4)
         and _MASK not in group.shape.operation
     )
+
+
+def merged_if_dense(group: Group) -> Group:
+    """Make one piece of instances that share many variables, as the rows of a matrix product do.
+
+    Each would add a dense Hessian of its own to the same entries. Together they take one product for it.
+    """
+    variables = group.inputs[group.is_variable]
+    if len(variables) < _MANY_VARIABLES or group.instances < _FEW_INSTANCES:
+        return group
+    shared, place = np.unique(variables, return_inverse=True)
+    count, (operation, a, b, value) = group.instances, group.shape
+    if len(shared) > _MOSTLY_SHARED * len(variables) or group.work * count > 16 * _MOST_SWEPT:
+        return group
+    # The shared variables come first, and then each instance's other nodes.
+    own = (operation != INPUT) | (value != 1)
+    node = np.empty((count, len(own)), np.int32)
+    node[:, ~own] = place.reshape(variables.shape).T
+    node[:, own] = len(shared) + np.arange(count * own.sum()).reshape(count, -1)
+    parts = [
+        Graph(*np.broadcast_arrays(INPUT, 0, 0, np.ones(len(shared)))),
+        Graph(
+            np.tile(operation[own], count),
+            node[:, a[own] * (operation[own] != INPUT)].ravel(),
+            node[:, b[own] * (operation[own] != INPUT)].ravel(),
+            np.zeros(count * own.sum()),
+        ),
+    ]
+    # Outputs of one row are summed along a chain.
+    order = np.argsort(rows := group.rows.ravel(), kind="stable")
+    rows, terms = rows[order], node[:, group.outputs].T.ravel()[order]
+    later = np.append(False, rows[1:] == rows[:-1])
+    sums = np.where(later, len(shared) + parts[1].size + np.cumsum(later) - 1, terms)
+    parts.append(Graph(*np.broadcast_arrays(_ADD, np.roll(sums, 1)[later], terms[later], 0.0)))
+    operation, a, b, value = (np.concatenate(column) for column in zip(*parts, strict=True))
+    a[operation == INPUT] = b[operation == INPUT] = np.arange(np.count_nonzero(operation == INPUT))
+    inputs, last = np.append(shared, group.inputs[~group.is_variable].T), ~np.roll(later, -1)
+    shape = Graph(operation.astype(np.int32), a.astype(np.int32), b.astype(np.int32), value)
+    whole = Group(
+        shape,
+        sums[last].astype(np.int32),
+        inputs[:, None],
+        np.arange(len(inputs)) < len(shared),
+        rows[last, None],
+    )
+    return whole if is_worth_recording(whole) else group
 
 
 def is_worth_compiling(group: Group) -> bool:

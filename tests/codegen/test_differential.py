@@ -195,6 +195,14 @@ def test_each_operation_in_a_recorded_piece(kind, name, stages, monkeypatch):
     compare(random_model(kind, [name], rng, stages), "auto", rng)
 
 
+@pytest.mark.parametrize("name", [*ELEMENTWISE][::3] + [*MATRIX][::2])
+def test_operations_in_merged_pieces(name, monkeypatch):
+    for limit, value in ("_LARGE", 0), ("_MANY_VARIABLES", 0), ("_MOSTLY_SHARED", 1e9):
+        monkeypatch.setattr(recorded, limit, value)
+    rng = np.random.default_rng(list(name.encode()))
+    compare(random_model(ca.MX, [name], rng, 5), "auto", rng)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("codegen", ["off", "auto", "on"])
 @pytest.mark.parametrize("kind", OPERATIONS)

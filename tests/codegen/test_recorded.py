@@ -47,8 +47,16 @@ def network(steps=7):
     return {"x": ca.vec(x), "p": p, "f": ca.sumsqr(x), "g": ca.vertcat(*rows)}
 
 
+def regression():
+    """Every sample's terms have the same variables, in an order of their own."""
+    rng, x, p = np.random.default_rng(0), ca.MX.sym("x", 40), ca.MX.sym("p", 12)
+    scores = ca.vertcat(*(ca.dot(rng.normal(size=40), x[rng.permutation(40).tolist()]) for _ in range(12)))
+    losses = ca.log1p(ca.exp(scores * p))
+    return {"x": x, "p": p, "f": ca.sum1(losses), "g": ca.sin(losses[:6]) + ca.sin(losses[6:])}
+
+
 MODELS = {name: lambda name=name: chain(name) for name in ("mapaccum", "fold", "loop")}
-MODELS |= {"shooting": shooting, "network": network}
+MODELS |= {"shooting": shooting, "network": network, "regression": regression}
 
 
 def recordings(functions):
@@ -60,6 +68,11 @@ def test_values_and_derivatives_are_casadis(name):
     nlp = MODELS[name]()
     assert recordings(generate(Problem.from_nlp(nlp), "auto", "exact")) == 1
     compare(nlp, "auto", np.random.default_rng(1))
+
+
+def test_the_rows_of_a_matrix_product_make_one_piece():
+    pieces = generate(Problem.from_nlp(regression()), "auto", "exact")._pieces
+    assert [(piece.variables.shape, piece.rows.shape) for piece in pieces] == [((40, 1), (7, 1))]
 
 
 def outputs(functions):
@@ -81,6 +94,7 @@ def test_compiling_trades_a_recording_for_expressions(hessian):
     assert outputs(compiled) == pytest.approx(outputs(recorded), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_threads_give_the_same_numbers(monkeypatch):
     problem, found = Problem.from_nlp(network(401)), []
     for threads in 1, 3:
