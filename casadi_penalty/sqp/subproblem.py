@@ -15,6 +15,8 @@ _WARM_STEPS, _POLISH_STEPS = 6, 3
 _POLISHED, _SETTLED = 0.1, 0.01
 # With fewer variables and rows than this, a factorisation costs less than an iteration's overhead.
 _SMALL = 100
+# From this size on factorisations are most of the time, so a gap of up to 1 may be this many times D.
+_LARGE, _EASING = 2000, 10
 # The duality gap that may be left, over what the step gains; never more than D, so it vanishes with D.
 _LOOSEST, _LOOSEST_IF_SMALL, _TIGHT = 2.0, 0.1, 1e-4
 # Active-set steps seldom recover from more wrong guesses than this, and one more for every so many
@@ -35,7 +37,7 @@ _FIRST_LOOK, _NEARLY_FEASIBLE = 5, 1e-4
 class Subproblem:
     def __init__(self, work: Workspace, damping: Damping) -> None:
         self._work, self._qp, self._measure, self._damping = work, work.qp, work.merit.measure_step, damping
-        self._small = work.size < _SMALL
+        self._small, self._large = work.size < _SMALL, work.size >= _LARGE
         self._most_swaps = _MOST_SWAPS + work.size // _SIZE_A_SWAP
         self._outcome = GAVE_UP
         self._settled, self._resumable = True, False
@@ -73,6 +75,8 @@ class Subproblem:
             damping.follow_units()
         damping.lift()
         self.proved_convex = self._resumable = self._convexified = False
+        if self._large and damping.blind:
+            self._settled = False  # a step with no curvature to hold it crosses every bound
         if step := self._active_set():
             self.proved_convex = damping.proximal <= NEGLIGIBLE and not step.doubtful
             return step
@@ -107,6 +111,8 @@ class Subproblem:
         if self._outcome == WRONG_INERTIA and not qp.has_inequalities:
             return None  # it would factor the same matrix
         looseness = min(_LOOSEST_IF_SMALL if self._small else _LOOSEST, distance)
+        if self._large:
+            looseness = max(looseness, min(1.0, _EASING * distance))
         if self._resumable:
             self._outcome = qp.resume_interior_point(looseness)
         else:

@@ -18,6 +18,8 @@ struct AssemblyTree {
   Indices parent;     // or -1
   Indices in_parent;  // beside indices.row: a border index's local index in the parent
   Indices entry_start;
+  // Their values are scattered, so they are fetched this many entries ahead, for which the list is padded.
+  static constexpr int kLookAhead = 32;
   std::vector<Entry> entries;
   // See sparse_front.hpp. A dense front has no recipe, and so no such factors.
   std::vector<sparse_front::Code> recipes;
@@ -70,26 +72,34 @@ inline bool worth_merging(const Group& child, const Group& parent) {
   return saving >= (1 - parent.pivots / child.pivots) * (child.passing() + Group::kDenseFront);
 }
 
-// Merge nodes into their parents where one larger front is cheaper. Returns each node's topmost node, whose
-// entry in `groups` describes the front.
-inline Indices amalgamate(const Indices& parent, const Indices& tied_to_parent, std::vector<Group>& groups) {
+// Merge nodes into their parents where one larger front is cheaper, or else with a sibling that has the same
+// border, as thousands of rows on a few variables do. Returns each node's topmost node, whose entry in
+// `groups` describes the front.
+inline Indices amalgamate(const Elimination& order, const Indices& tied_to_parent,
+                          std::vector<Group>& groups) {
+  const Indices& parent = order.parent;
   const int n = length(parent);
-  Indices top(n);
+  Indices top(n), latest_with_print(n, -1);
   std::iota(top.begin(), top.end(), 0);
   const auto find = [&](int k) {
     while (top[k] != k) k = top[k] = top[top[k]];
     return k;
   };
-  for (bool only_free : {true, false}) {
-    for (int k = 0; k < n; ++k) {
-      if (top[k] != k || parent[k] < 0) continue;
-      const int p = find(parent[k]);
-      if (!(only_free ? tied_to_parent[k] || groups[k].border == groups[p].size()
-                      : worth_merging(groups[k], groups[p])))
-        continue;
-      top[k] = p;
-      groups[p] = groups[p].with(groups[k]);
+  const auto merge = [&](int k, int into) { top[k] = into, groups[into] = groups[into].with(groups[k]); };
+  for (int k = 0; k < n; ++k)
+    if (parent[k] >= 0 && (tied_to_parent[k] || groups[k].border == groups[parent[k]].size()))
+      merge(k, parent[k]);
+  for (int k = 0; k < n; ++k) {
+    if (top[k] != k || parent[k] < 0) continue;
+    const int p = find(parent[k]);
+    if (worth_merging(groups[k], groups[p])) {
+      merge(k, p);
+      continue;
     }
+    const int twin = std::exchange(latest_with_print[order.fingerprint[k] % n], k);
+    if (twin >= 0 && order.fingerprint[twin] == order.fingerprint[k] &&
+        worth_merging(groups[twin], groups[k]))
+      merge(twin, k);
   }
   for (int k = 0; k < n; ++k) top[k] = find(k);
   return top;
@@ -148,7 +158,7 @@ inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row
   std::vector<analysis::Group> groups;
   for (int k = 0; k < n; ++k)
     groups.push_back(analysis::Group::node(below[k + tied[k]], partner[order[k]] >= 0));
-  const Indices top = analysis::amalgamate(parent, tied, groups);
+  const Indices top = analysis::amalgamate(chosen, tied, groups);
   const Indices front_at = analysis::postorder(parent, top, front_parent);
 
   const int fronts = length(front_parent);
@@ -179,7 +189,7 @@ inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row
   tree.parent = front_parent;
   tree.recipe_factors.resize(fronts);
   tree.entry_start = entries.start;
-  tree.entries.reserve(entries.entries());
+  tree.entries.reserve(entries.entries() + AssemblyTree::kLookAhead);
   Indices& list = tree.indices.row;
   Indices& start = tree.indices.start;
   Indices mark(n, -1), local(n);
@@ -207,10 +217,12 @@ inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row
       const auto [j, i] = std::minmax(local[row[k]], local[column[k]]);
       tree.entries.push_back({k, i, j});
     }
+    is_sparse[s] &= tree.indices[s].size() <= sparse_front::kLargest;  // whatever was predicted
     tree.flops += is_sparse[s] ? analysis::add_recipe(tree, s, children[s], partner)
                                : AssemblyTree::dense_flops(pivots, tree.indices[s].size());
     tree.recipe_start.push_back(tree.recipes.size());
   }
+  tree.entries.resize(entries.entries() + AssemblyTree::kLookAhead);
   return tree;
 }
 

@@ -217,6 +217,7 @@ class Branch {
     double* own = a + delayed * (stride + 1);
     for (int k = tree.entry_start[s], end = tree.entry_start[s + 1]; k < end; ++k) {
       const auto& entry = tree.entries[k];
+      prefetch(values + tree.entries[k + AssemblyTree::kLookAhead].source);
       own[entry.column * stride + entry.row] += values[entry.source];
     }
     int next_delayed = 0;

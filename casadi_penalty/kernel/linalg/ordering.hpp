@@ -104,24 +104,33 @@ inline Indices hold_back(const Adjacency& graph, const Indices& order, const Ind
   return result;
 }
 
+// Sums of these differ for different sets of numbers, but for a chance of 2⁻⁶⁴.
+inline uint64_t scrambled(uint64_t k) {
+  for (int round = 0; round < 3; ++round) k = (k + 1) * 0x9E3779B97F4A7C15ull, k ^= k >> 29;
+  return k;
+}
+
 // An order with its elimination tree and the number of entries below each diagonal, by position.
 struct Elimination {
   Indices partner, order, parent, below;
+  std::vector<uint64_t> fingerprint;  // of the rows of those entries
   double flops = 0;
 
   Elimination(const Adjacency& graph, const Indices& proposed, const Indices& hollow, double share)
       : order(hold_back(graph, proposed, hollow, share, partner)),
         parent(order.size(), -1),
-        below(order.size()) {
+        below(order.size()),
+        fingerprint(order.size()) {
     const int n = graph.columns();
     Indices position(n), mark(n, -1);
     for (int k = 0; k < n; ++k) position[order[k]] = k;
     for (int k = 0; k < n; ++k) {
       mark[k] = k;
+      const uint64_t print = scrambled(k);
       for (int w : graph[order[k]]) {
         for (int i = position[w]; i < k && mark[i] != k; i = parent[i]) {
           if (parent[i] < 0) parent[i] = k;
-          ++below[i];
+          ++below[i], fingerprint[i] += print;
           mark[i] = k;
         }
       }

@@ -46,7 +46,7 @@ class ActiveSet {
         return Outcome::kSolved;
       }
       if (swaps > most_swaps) break;
-      if (swaps >= fewest && (++setbacks > 1 || swaps > 2 * fewest + 2)) break;
+      if (swaps >= fewest && (++setbacks > kMostSetbacks || swaps > kRelapse * (fewest + 1))) break;
       fewest = std::min(fewest, swaps);
     }
     return Outcome::kGaveUp;
@@ -57,7 +57,14 @@ class ActiveSet {
   void undo(Solution& solution) { std::swap(solution, trial_); }
 
  private:
+  // The swaps should get fewer. One step in which they do not is forgiven, unless they more than double.
+  static constexpr int kMostSetbacks = 1, kRelapse = 2;
+  // Refinement that leaves more than this share of the residual has reached rounding.
   static constexpr int kMostRefinements = 4;
+  static constexpr double kStalled = 0.2;
+  // A solution's size counts as at least this share of the data's, whose rounding it inherits, and never as
+  // 0.
+  static constexpr double kDataShare = 1e-4, kLeastSize = 1e-100;
   // Relative to the sizes in the solution: a residual that needs no refinement, one that will do, and
   // what counts as wrongly placed.
   static constexpr double kAccurate = 1e-9, kUsable = 1e-5, kSlack = 1e-11;
@@ -99,8 +106,9 @@ class ActiveSet {
     for (int j = 0; j < qp_.n; ++j) dual[j] = trial_.variable[j] == kInside ? -trial_.slope[j] : 0;
     for (int i = 0; i < qp_.m; ++i)
       primal[i] = !active(i) ? 0 : (trial_.row[i] < 0 ? qp_.row_lower[i] : qp_.row_upper[i]) - trial_.rows[i];
-    primal_size_ = max_norm(trial_.d) + 1e-4 * (1 + max_norm(qp_.value));
-    dual_size_ = max_norm(trial_.curved) + 1e-4 * (max_norm(qp_.gradient) + max_norm(trial_.lam)) + 1e-100;
+    primal_size_ = max_norm(trial_.d) + kDataShare * (1 + max_norm(qp_.value));
+    dual_size_ =
+        max_norm(trial_.curved) + kDataShare * (max_norm(qp_.gradient) + max_norm(trial_.lam)) + kLeastSize;
     return std::max(max_norm(dual, qp_.n) / dual_size_, max_norm(primal, qp_.m) / primal_size_);
   }
 
@@ -117,7 +125,7 @@ class ActiveSet {
         if (active(i)) trial_.lam[i] += kkt_.vector[qp_.n + i];
       trial_.evaluate(qp_);
       const double before = std::exchange(error, load_residual());
-      if (error <= kAccurate || error > 0.2 * before) break;
+      if (error <= kAccurate || error > kStalled * before) break;
     }
     return error;
   }

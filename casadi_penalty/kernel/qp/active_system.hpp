@@ -29,7 +29,7 @@ class ActiveSystem {
     int changed[kMostBorders], count = 0;
     for (int k = 0; k < length(pinned); ++k) {
       if (pinned[k] == factored_[k]) continue;
-      if (count == kMostBorders) return factor();
+      if (count == most_) return factor();
       changed[count++] = k;
     }
     const auto stale = [&](const Border& border) { return pinned[border.index] == factored_[border.index]; };
@@ -45,12 +45,14 @@ class ActiveSystem {
   // Take the memory that updates need, which the first one would otherwise do.
   void reserve() {
     if (schur_) return;
+    most_ =
+        static_cast<int>(clip(kkt_.ldl()->cost_in_solves() / kSolvesForBorder, kFewBorders, kMostBorders));
     Indices row, column;
-    for (int a = 0; a < kMostBorders; ++a) {
+    for (int a = 0; a < most_; ++a) {
       for (int b = 0; b <= a; ++b) row.push_back(a), column.push_back(b);
       borders_[a].column.reserve(pinned.size()), borders_[a].response.reserve(kkt_.vector.size());
     }
-    schur_.emplace(kMostBorders, row, column, Indices(kMostBorders), nullptr, Means{natural_order, {}, {}});
+    schur_.emplace(most_, row, column, Indices(most_), nullptr, Means{natural_order, {}, {}});
     schur_->reserve();
   }
 
@@ -72,8 +74,10 @@ class ActiveSystem {
   }
 
  private:
-  // A factorisation costs four to ten solves, and more than its bookkeeping only beyond this order.
-  static constexpr int kMostBorders = 4, kSmallest = 100;
+  // A light factorisation costs a few solves, and more than its bookkeeping only beyond the order kSmallest.
+  // A heavy one is worth more borders, each of which costs a solve and about as much again in products.
+  static constexpr int kFewBorders = 4, kMostBorders = 32, kSmallest = 100;
+  static constexpr double kSolvesForBorder = 2;
 
   // A unit column pins its unknown; the matrix's own column releases one that the factors hold pinned.
   struct Border {
@@ -108,9 +112,9 @@ class ActiveSystem {
   }
 
   bool factor_schur_complement() {
-    double values[kMostBorders * kMostBorders], *entry = values;
+    double values[kMostBorders * (kMostBorders + 1) / 2], *entry = values;
     int expected = 0;  // negative eigenvalues: one for each variable pinned and each row released
-    for (int a = 0; a < kMostBorders; ++a) {
+    for (int a = 0; a < most_; ++a) {
       for (int b = 0; b <= a; ++b) {
         const Border &first = borders_[a], &second = borders_[b];
         const double own = a < count_ && released(first) && released(second) ? first.column[second.index] : 0;
@@ -127,7 +131,7 @@ class ActiveSystem {
   std::vector<char> factored_;
   Vector unit_, curved_;
   Border borders_[kMostBorders];
-  int count_ = 0;
+  int count_ = 0, most_ = 0;
   std::optional<Ldl> schur_;
 };
 

@@ -27,6 +27,7 @@ class Convexifier {
   void forget() { known_ = needed_ = false, qp_.shift = 0; }
 
  private:
+  // Each pass halves the exponents. The limit keeps a variable with almost no curvature from being magnified.
   static constexpr int kBalancingPasses = 3;
   static constexpr double kMostBalance = 1e4;
 

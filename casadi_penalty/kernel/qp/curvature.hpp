@@ -35,20 +35,26 @@ class NegativeCurvature {
   }
 
  private:
+  // Each round holds more constraints and costs some ten factorisations, so few are tried.
   static constexpr int kMostRounds = 8, kInverseIterations = 30;
   // On the scaled problem: curvature that is rounding, a distance that touches, a multiplier that holds.
   static constexpr double kFlat = 1e-7, kTouching = 1e-5, kHolding = 1e-7;
+  // A multiplier holds its constraint from this distance on, since a loose step stops short of the boundary.
+  static constexpr double kClose = 1e-2;
+  // A move this small, of a direction of size 1, is what inverse iteration has left of other eigenvectors.
+  static constexpr double kStill = 1e-6;
+  // A shift within this factor of the eigenvalue gains a factor of three on the flat directions in each pass.
+  static constexpr double kBracket = 1.5;
 
   void hold_strongly_active() {
     for (int j = 0; j < qp_.n; ++j) {
       const double slope = found_.slope[j], room = slope > 0 ? -qp_.lower[j] : qp_.upper[j];
-      held_[j] = qp_.lower[j] == qp_.upper[j] || (std::abs(slope) > kHolding && room < 1e3 * kTouching);
+      held_[j] = qp_.lower[j] == qp_.upper[j] || (std::abs(slope) > kHolding && room < kClose);
     }
     for (int i = 0; i < qp_.m; ++i) {
       const double distance =
           std::min(std::abs(qp_.value[i] - qp_.row_lower[i]), std::abs(qp_.value[i] - qp_.row_upper[i]));
-      held_[qp_.n + i] =
-          distance < 1e3 * kTouching && (qp_.is_equality(i) || std::abs(found_.lam[i]) > kHolding);
+      held_[qp_.n + i] = distance < kClose && (qp_.is_equality(i) || std::abs(found_.lam[i]) > kHolding);
     }
   }
 
@@ -62,7 +68,7 @@ class NegativeCurvature {
   bool lowest_eigenvector(double size) {
     double too_small = kFlat * size, enough = 2 * size * qp_.n;
     if (factor(too_small)) return false;
-    while (enough > 1.5 * too_small) {
+    while (enough > kBracket * too_small) {
       const double middle = std::sqrt(too_small * enough);
       (factor(middle) ? enough : too_small) = middle;
     }
@@ -83,7 +89,7 @@ class NegativeCurvature {
   double blocked(double sign, bool hold) {
     double total = 0;
     const auto check = [&](int k, double move, double below, double above) {
-      if (held_[k] || std::abs(move) < 1e-6 || std::abs(move > 0 ? above : below) > kTouching) return;
+      if (held_[k] || std::abs(move) < kStill || std::abs(move > 0 ? above : below) > kTouching) return;
       total += move * move;
       held_[k] = hold;
     };

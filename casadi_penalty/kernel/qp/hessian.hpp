@@ -28,6 +28,7 @@ class HessianLayout {
     form_blocks(lower, hub, largest_block);
     place_entries(lower, hub, memory == 0);
     low_rank_offset = length(row);
+    find_runs();
     rank = loose.empty() ? 0 : memory;
     for (int k = 0; k < 2 * rank; ++k)
       for (int v : loose) row.push_back(n + k), column.push_back(v);
@@ -63,10 +64,25 @@ class HessianLayout {
     }
     const int count = length(loose);
     for (int k = 0; k < count; ++k) y[loose[k]] += values[sparse_offset + k] * x[loose[k]];
-    for (int k = sparse_offset + count; k < low_rank_offset; ++k) {
-      y[row[k]] += values[k] * x[column[k]];
-      y[column[k]] += values[k] * x[row[k]];
+    const auto add_entries = [&](int first, int end) {
+      for (int k = first; k < end; ++k) {
+        y[row[k]] += values[k] * x[column[k]];
+        y[column[k]] += values[k] * x[row[k]];
+      }
+    };
+    int next = sparse_offset + count;
+    for (const Run& run : runs_) {
+      add_entries(std::exchange(next, run.first + run.count), run.first);
+      const int top = row[run.first], j = column[run.first];
+      const Pack xj = broadcast(x[j]);
+      Pack sum{};
+      for (int k = 0; k < run.count; k += kLanes) {
+        const Pack h = load(values + run.first + k);
+        store(y + top + k, load(y + top + k) + h * xj), sum += h * load(x + top + k);
+      }
+      y[j] += lane_sum(sum);
     }
+    add_entries(next, low_rank_offset);
     for (int k = 0; k < 2 * rank; ++k) {
       const double* u = values + low_rank_offset + k * count;
       double along = 0;
@@ -84,7 +100,21 @@ class HessianLayout {
     int to;
     double fraction;
   };
+  // Every hub widens every block that it touches, so with more than this none is shared.
   static constexpr int kMostHubs = 12;
+  // Neighbouring rows of one column are worth a vector loop from this count on.
+  static constexpr int kShortestRun = 3 * kLanes;
+  struct Run {
+    int first, count;
+  };
+
+  void find_runs() {
+    for (int k = sparse_offset + length(loose), end; k < low_rank_offset; k = end) {
+      for (end = k + 1; end < low_rank_offset && column[end] == column[k] && row[end] == row[end - 1] + 1;)
+        ++end;
+      if (end - k >= kShortestRun) runs_.push_back({k, round_down(end - k)});
+    }
+  }
 
   Indices find_hubs(const Pattern& lower, int largest_block) const {
     Indices degree(n), hub(n);
@@ -179,6 +209,7 @@ class HessianLayout {
   Pattern blocks_with_;
   std::vector<Move> moves_;
   std::vector<Share> shares_;
+  std::vector<Run> runs_;
 };
 
 }  // namespace penalty

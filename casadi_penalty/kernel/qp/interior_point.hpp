@@ -1,4 +1,4 @@
-// Mehrotra's predictor-corrector method on the subproblem.
+// Mehrotra's predictor-corrector method on the subproblem, with Gondzio's correctors where factors are dear.
 //
 // Each kink of a row's penalty, at level b, has a multiplier y in [low, high] and the equation
 // c - b = excess - shortfall, with shortfall ⟂ y - low and excess ⟂ high - y. These and the bounds'
@@ -7,6 +7,7 @@
 #pragma once
 
 #include "qp/kkt.hpp"
+#include "qp/pairs.hpp"
 
 namespace penalty {
 
@@ -14,7 +15,9 @@ class InteriorPoint {
  public:
   InteriorPoint(const Qp& qp, Kkt& kkt) : qp_(qp), kkt_(kkt), point_(qp.n, qp.m), compliance_(qp.m) {
     const size_t most = 4 * qp.m + 2 * qp.n;
-    for (Vector* v : {&slack_, &dual_, &slack_step_, &dual_step_, &target_, &inverse_}) v->reserve(most);
+    for (Vector* v : {&pairs_.slack, &pairs_.dual, &pairs_.slack_step, &pairs_.dual_step, &aim_, &ratio_})
+      v->reserve(most);
+    kept_slack_step_.reserve(most), kept_dual_step_.reserve(most), kept_vector_.reserve(qp.order());
     kinks_.reserve(2 * qp.m);
     bounds_.reserve(2 * qp.n);
   }
@@ -23,7 +26,7 @@ class InteriorPoint {
   // `first_gap`. Stop when the gap is below `looseness` times what the step gains.
   Outcome solve(Solution& solution, double first_gap, double looseness) {
     list_pairs();
-    start(solution, first_gap / std::max(pairs(), 1));
+    start(solution, first_gap / std::max(pairs_.size(), 1));
     return iterate(solution, looseness);
   }
 
@@ -43,36 +46,54 @@ class InteriorPoint {
     resumable_ = false;
     double infeasibility = 1;  // the share of the starting residuals that is left
     double recent = 1;         // the length of the step before
+    gap_ = pairs_.gap();
     for (int iteration = 0, restarts = 0; iteration < most_iterations; ++iteration) {
       if (!factor()) return resumable_ = true, Outcome::kWrongInertia;
       const double step = advance();
       infeasibility *= 1 - step;
       point_.evaluate(qp_);
-      const double gap = dot(slack_, dual_);
-      if (!std::isfinite(gap) || !all_finite(point_.slope)) break;
-      // Short steps while the equations are far from met mean that the start was too near the boundary.
-      const bool crawling = step + std::exchange(recent, step) < 0.4 || step < 0.01;
-      if (crawling && infeasibility > 0.05) {
+      if (!std::isfinite(gap_) || !all_finite(point_.slope)) break;
+      const bool crawling = step + std::exchange(recent, step) < kTwoShortSteps || step < kBlocked;
+      if (crawling && infeasibility > kFarFromMet) {
         if (++restarts > kMostRestarts) break;
         // The gap may have collapsed while the equations stood still, so never go back below the last start.
-        recentre(std::max(kInflation * gap / pairs(), (restarts > 1 ? kInflation : 1) * barrier_));
-        infeasibility = recent = 1;
+        recentre(std::max(kInflation * gap_ / pairs_.size(), (restarts > 1 ? kInflation : 1) * barrier_));
+        infeasibility = recent = 1, gap_ = pairs_.gap();
         continue;
       }
-      // A solve that drags on is better left to the next subproblem.
-      if (iteration >= kPatience) looseness = std::max(looseness, std::min(2 * looseness, 0.1));
-      if (infeasibility > std::max(looseness * 0.1, 1e-9)) continue;
+      if (iteration >= kPatience) looseness = std::max(looseness, std::min(2 * looseness, kEased));
+      if (infeasibility > std::max(kResidualShare * looseness, kLeastResidual)) continue;
       gained = gain();
-      if (gap <= looseness * gained || gap <= kSmallestProduct * pairs()) return finish(solution);
+      if (gap_ <= looseness * gained || gap_ <= kSmallestProduct * pairs_.size()) return finish(solution);
     }
     return Outcome::kGaveUp;
   }
 
+  // Two steps this short together, or one blocked, with this share of the residuals left, mean that the start
+  // was too near the boundary. A restart multiplies the products by kInflation.
+  static constexpr double kTwoShortSteps = 0.4, kBlocked = 0.01, kFarFromMet = 0.05, kInflation = 30;
   static constexpr int kMostRestarts = 12;
-  static constexpr double kSmallestProduct = 1e-17;
-  // Iterations before the demands are eased, and what a restart multiplies the products by.
+  // A solve that drags on is better left to the next subproblem: after so many iterations its looseness
+  // doubles in each, up to kEased.
   static constexpr int kPatience = 6;
-  static constexpr double kInflation = 30;
+  static constexpr double kEased = 0.1;
+  // The residuals must fall further than the gap, since R magnifies them in θ. Rounding sets both floors.
+  static constexpr double kResidualShare = 0.1, kLeastResidual = 1e-9, kSmallestProduct = 1e-17;
+  // An equality's multiplier starts this share of its range away from both limits, so that it can move either
+  // way. A multiplier that ends within kNearLimit of one may belong to a violated row.
+  static constexpr double kStartRoom = 0.1, kNearLimit = 0.05;
+  // The predictor's gap counts as at least this share of the present one, so the target is never 0.
+  static constexpr double kLeastRatio = 1e-3;
+  // Below this product of its lengths a predictor's second-order term is no guide, and is faded out.
+  static constexpr double kTrustedLengths = 0.1;
+  // A step stops this share short of the boundary, and nearer once the predictor's ratio is below kFast.
+  static constexpr double kClearance = 0.01, kFast = 0.1;
+  // A corrector is allowed for every so many solves that a factorisation costs. It is tried on a step shorter
+  // than kLongEnough, and another follows only if the lengths' product grew by kWorthAnother.
+  static constexpr double kSolvesForCorrector = 8, kLongEnough = 0.9, kWorthAnother = 1.1;
+  static constexpr int kMostCorrectors = 3;
+  // Gondzio's values: aim at a step this much longer, and at products within this factor of the centre.
+  static constexpr double kStretch = 1.5, kFurther = 0.3, kCentral = 10;
 
   struct Kink {
     int row;
@@ -82,11 +103,11 @@ class InteriorPoint {
   };
   struct Bound {
     int variable;
-    double sign, limit;  // slack = sign (limit - d)
+    float sign;
+    double limit;  // slack = sign (limit - d)
     double residual = 0;
   };
 
-  int pairs() const { return length(slack_); }
   int first_bound() const { return 2 * length(kinks_); }
 
   // The positive pair with this difference and this product; returns its first member.
@@ -113,7 +134,7 @@ class InteriorPoint {
       if (qp_.lower[j] > -kFar) bounds_.push_back({j, -1, qp_.lower[j]});
       if (qp_.upper[j] < kFar) bounds_.push_back({j, 1, qp_.upper[j]});
     }
-    for (Vector* v : {&slack_, &dual_, &slack_step_, &dual_step_, &target_, &inverse_})
+    for (Vector* v : {&pairs_.slack, &pairs_.dual, &pairs_.slack_step, &pairs_.dual_step, &aim_, &ratio_})
       v->resize(first_bound() + bounds_.size());
   }
 
@@ -134,12 +155,12 @@ class InteriorPoint {
     barrier_ = barrier;
     for (int k = 0; k < length(kinks_); ++k) {
       const Kink& kink = kinks_[k];
-      const double y = kink.low + dual_[k];
+      const double y = kink.low + pairs_.dual[k];
       point_.lam[kink.row] -= y;
       place_kink(k, y, point_.rows[kink.row], barrier);
     }
     for (int b = 0; b < length(bounds_); ++b)
-      place_bound(b, dual_[first_bound() + b], point_.d[bounds_[b].variable], barrier);
+      place_bound(b, pairs_.dual[first_bound() + b], point_.d[bounds_[b].variable], barrier);
     point_.evaluate(qp_);
   }
 
@@ -148,7 +169,7 @@ class InteriorPoint {
     const Kink& kink = kinks_[k];
     const double width = kink.high - kink.low;
     if (qp_.is_equality(kink.row)) {
-      y = clip(y, kink.low + 0.1 * width, kink.high - 0.1 * width);
+      y = clip(y, kink.low + kStartRoom * width, kink.high - kStartRoom * width);
     } else {
       const double size =
           split(std::max(kink.place * y, 0.0) + std::min(kink.place * (c - kink.level), 0.0), barrier);
@@ -156,138 +177,156 @@ class InteriorPoint {
     }
     point_.lam[kink.row] += y;
     const int other = length(kinks_) + k;
-    dual_[k] = y - kink.low, slack_[k] = barrier / dual_[k];
-    dual_[other] = kink.high - y, slack_[other] = barrier / dual_[other];
+    pairs_.dual[k] = y - kink.low, pairs_.slack[k] = barrier / pairs_.dual[k];
+    pairs_.dual[other] = kink.high - y, pairs_.slack[other] = barrier / pairs_.dual[other];
   }
 
   void place_bound(int b, double multiplier, double d, double barrier) {
     const int k = first_bound() + b;
-    dual_[k] =
+    pairs_.dual[k] =
         split(std::max(multiplier, 0.0) - std::max(bounds_[b].sign * (bounds_[b].limit - d), 0.0), barrier);
-    slack_[k] = barrier / dual_[k];
+    pairs_.slack[k] = barrier / pairs_.dual[k];
   }
 
   bool factor() {
-    for (int k = 0; k < pairs(); ++k) inverse_[k] = 1 / (k < first_bound() ? dual_[k] : slack_[k]);
     const int count = length(kinks_);
+    for (int k = 0; k < 2 * count; ++k) ratio_[k] = pairs_.slack[k] / pairs_.dual[k];
+    for (int k = 2 * count, end = pairs_.size(); k < end; ++k) ratio_[k] = pairs_.dual[k] / pairs_.slack[k];
     std::fill(compliance_.begin(), compliance_.end(), 1 / Kkt::kPinned);
-    for (int k = 0; k < count; ++k) {
-      Kink& kink = kinks_[k];
-      kink.compliance = 1 / (slack_[k] * inverse_[k] + slack_[count + k] * inverse_[count + k]);
-      compliance_[kink.row] += kink.compliance;
-    }
-    for (int i = 0; i < qp_.m; ++i) kkt_.row_diagonal()[i] = compliance_[i] = 1 / compliance_[i];
-    for (int j = 0; j < qp_.n; ++j) kkt_.variable_diagonal()[j] = fixed(j) ? Kkt::kPinned : 0;
+    for (int k = 0; k < count; ++k)
+      compliance_[kinks_[k].row] += kinks_[k].compliance = 1 / (ratio_[k] + ratio_[count + k]);
+    double *rows = kkt_.row_diagonal(), *variables = kkt_.variable_diagonal();
+    for (int i = 0; i < qp_.m; ++i) rows[i] = compliance_[i] = 1 / compliance_[i];
+    for (int j = 0; j < qp_.n; ++j) variables[j] = fixed(j) ? Kkt::kPinned : 0;
     for (int b = 0, k = first_bound(); b < length(bounds_); ++b, ++k) {
       Bound& bound = bounds_[b];
-      kkt_.variable_diagonal()[bound.variable] += dual_[k] * inverse_[k];
-      bound.residual = bound.sign * (bound.limit - point_.d[bound.variable]) - slack_[k];
+      variables[bound.variable] += ratio_[k];
+      bound.residual = bound.sign * (bound.limit - point_.d[bound.variable]) - pairs_.slack[k];
     }
     return kkt_.factor();
   }
 
-  // Newton's direction towards slack × dual = target_.
+  // Set aim_ from product(k), the value wanted of slack × dual.
+  template <class Product>
+  void aim_at(const Product& product) {
+    for (int k = 0, end = first_bound(); k < end; ++k) aim_[k] = product(k) / pairs_.dual[k];
+    for (int k = first_bound(), end = pairs_.size(); k < end; ++k) aim_[k] = product(k) / pairs_.slack[k];
+  }
+
+  // Newton's direction towards aim_ or, for the predictor, towards products of 0.
+  template <bool kPredictor>
   void direction() {
-    const int count = length(kinks_);
+    const auto aim = [&](int k) { return kPredictor ? 0.0 : aim_[k]; };
+    const int count = length(kinks_), bounds = length(bounds_);
     double *dx = kkt_.vector.data(), *dy = dx + qp_.n;
     for (int j = 0; j < qp_.n; ++j) dx[j] = -point_.slope[j];
-    for (int b = 0, k = first_bound(); b < length(bounds_); ++b, ++k)
-      dx[bounds_[b].variable] -=
-          bounds_[b].sign * (target_[k] - dual_[k] * bounds_[b].residual) * inverse_[k];
+    for (int b = 0, k = 2 * count; b < bounds; ++b, ++k)
+      dx[bounds_[b].variable] -= bounds_[b].sign * (aim(k) - ratio_[k] * bounds_[b].residual);
     std::fill_n(dy, qp_.m, 0.0);
     for (int k = 0; k < count; ++k) {
       Kink& kink = kinks_[k];
-      kink.pull = point_.rows[kink.row] - kink.level + target_[k] * inverse_[k] -
-                  target_[count + k] * inverse_[count + k];
+      kink.pull = point_.rows[kink.row] - kink.level + aim(k) - aim(count + k);
       dy[kink.row] -= kink.pull * kink.compliance * compliance_[kink.row];
     }
     kkt_.solve();
+    const auto step_kink = [&](int k, double change) {
+      pairs_.dual_step[k] = change, pairs_.dual_step[count + k] = -change;
+      pairs_.slack_step[k] = aim(k) - ratio_[k] * change - pairs_.slack[k];
+      pairs_.slack_step[count + k] = aim(count + k) + ratio_[count + k] * change - pairs_.slack[count + k];
+    };
     for (int k = 0; k < count; ++k) {
       const Kink& kink = kinks_[k];
-      dual_step_[k] = dy[kink.row];
-      if (k == 0 || kinks_[k - 1].row != kink.row) continue;
+      if (k + 1 == count || kinks_[k + 1].row != kink.row) {
+        step_kink(k, dy[kink.row]);
+        continue;
+      }
       // A range's two kinks share the row's change. This form cancels nothing when one is active.
-      const Kink& other = kinks_[k - 1];
+      const Kink& other = kinks_[k + 1];
       const double exchange = kink.compliance * other.compliance * (kink.pull - other.pull);
-      dual_step_[k] = (kink.compliance * dy[kink.row] + exchange) * compliance_[kink.row];
-      dual_step_[k - 1] = (other.compliance * dy[kink.row] - exchange) * compliance_[kink.row];
+      step_kink(k, (kink.compliance * dy[kink.row] + exchange) * compliance_[kink.row]);
+      step_kink(++k, (other.compliance * dy[kink.row] - exchange) * compliance_[kink.row]);
     }
-    for (int k = 0; k < count; ++k) dual_step_[count + k] = -dual_step_[k];
-    for (int k = 0; k < 2 * count; ++k)
-      slack_step_[k] = (target_[k] - slack_[k] * dual_step_[k]) * inverse_[k] - slack_[k];
-    for (int b = 0, k = first_bound(); b < length(bounds_); ++b, ++k) {
-      slack_step_[k] = bounds_[b].residual - bounds_[b].sign * dx[bounds_[b].variable];
-      dual_step_[k] = (target_[k] - dual_[k] * slack_step_[k]) * inverse_[k] - dual_[k];
+    for (int b = 0, k = 2 * count; b < bounds; ++b, ++k) {
+      const double change = pairs_.slack_step[k] =
+          bounds_[b].residual - bounds_[b].sign * dx[bounds_[b].variable];
+      pairs_.dual_step[k] = aim(k) - ratio_[k] * change - pairs_.dual[k];
     }
-  }
-
-  // The step at which the first entry of `value` reaches zero.
-  static double reach(const Vector& value, const Vector& step) {
-    Pack worst = broadcast(1e-30);
-    int k = 0;
-    for (; k + kLanes <= length(value); k += kLanes) worst = larger(-load(&step[k]) / load(&value[k]), worst);
-    double rate = lane_max(worst);
-    for (; k < length(value); ++k) rate = std::max(rate, -step[k] / value[k]);
-    return 1 / rate;
   }
 
   double advance() {
-    std::fill(target_.begin(), target_.end(), 0.0);
-    direction();
-    double primal = 1, dual = 1;
-    if (pairs()) {
-      const double gap = dot(slack_, dual_);
-      primal = std::min(1.0, reach(slack_, slack_step_)), dual = std::min(1.0, reach(dual_, dual_step_));
-      const double left = gap + primal * dot(slack_step_, dual_) + dual * dot(slack_, dual_step_) +
-                          primal * dual * dot(slack_step_, dual_step_);
-      const double ratio = clip(left / gap, 1e-3, 1), centre = ratio * ratio * ratio * gap / pairs();
-      // After a very short predictor its second-order term is no guide.
-      const double trust = std::min(1.0, 10 * primal * dual);
-      for (int k = 0; k < pairs(); ++k) target_[k] = centre - trust * slack_step_[k] * dual_step_[k];
-      direction();
-      const double margin = 1 - 0.01 * std::min(1.0, 10 * ratio);
-      primal = std::min(1.0, margin * reach(slack_, slack_step_));
-      dual = std::min(1.0, margin * reach(dual_, dual_step_));
+    direction<true>();
+    Lengths lengths;
+    if (pairs_.size()) {
+      const Lengths predicted = pairs_.reach(1);
+      const double ratio = clip(pairs_.gap_after(predicted) / gap_, kLeastRatio, 1);
+      const double centre = ratio * ratio * ratio * gap_ / pairs_.size();
+      const double trust = std::min(1.0, predicted.product() / kTrustedLengths);
+      aim_at([&](int k) { return centre - trust * pairs_.slack_step[k] * pairs_.dual_step[k]; });
+      direction<false>();
+      const double share = 1 - kClearance * std::min(1.0, ratio / kFast);
+      lengths = lengthen(pairs_.reach(share), share, centre);
     }
-    for (int k = 0; k < pairs(); ++k) {
-      slack_[k] += slack_step_[k] *= primal;
-      dual_[k] += dual_step_[k] *= dual;
-    }
+    gap_ = pairs_.move(lengths);
     for (int j = 0; j < qp_.n; ++j)
-      if (!fixed(j)) point_.d[j] += primal * kkt_.vector[j];
-    for (int k = 0; k < length(kinks_); ++k) point_.lam[kinks_[k].row] += dual_step_[k];
-    return std::min(primal, dual);
+      if (!fixed(j)) point_.d[j] += lengths.primal * kkt_.vector[j];
+    for (int k = 0; k < length(kinks_); ++k) point_.lam[kinks_[k].row] += lengths.dual * pairs_.dual_step[k];
+    return lengths.shorter();
+  }
+
+  // Spend solves to spare factorisations: pull the products that block a longer step towards the centre.
+  Lengths lengthen(Lengths lengths, double share, double centre) {
+    const double rounds =
+        std::min<double>(kkt_.ldl()->cost_in_solves() / kSolvesForCorrector, kMostCorrectors);
+    const auto exchange_directions = [&] {
+      kept_slack_step_.resize(pairs_.size()), kept_dual_step_.resize(pairs_.size()),
+          kept_vector_.resize(qp_.order());
+      kept_slack_step_.swap(pairs_.slack_step), kept_dual_step_.swap(pairs_.dual_step),
+          kept_vector_.swap(kkt_.vector);
+    };
+    for (int round = 1; round <= rounds && lengths.shorter() < kLongEnough; ++round) {
+      const Lengths hoped{std::min(1.0, kStretch * lengths.primal + kFurther),
+                          std::min(1.0, kStretch * lengths.dual + kFurther)};
+      aim_at([&](int k) {
+        const double product = pairs_.product_after(k, hoped), most = kCentral * centre;
+        return aim_[k] * (k < first_bound() ? pairs_.dual[k] : pairs_.slack[k]) +
+               std::max(clip(product, centre / kCentral, most) - product, -most);
+      });
+      exchange_directions();
+      direction<false>();
+      const Lengths found = pairs_.reach(share);
+      if (!(found.product() > lengths.product())) return exchange_directions(), lengths;
+      if (found.product() < kWorthAnother * std::exchange(lengths, found).product()) break;
+    }
+    return lengths;
   }
 
   // What the step lowers a merit function by, but for the duality gap.
   double gain() const {
     double total = std::abs(dot(point_.d, point_.curved));
-    for (int b = 0; b < length(bounds_); ++b) total += dual_[first_bound() + b] * std::abs(bounds_[b].limit);
+    for (int b = 0; b < length(bounds_); ++b)
+      total += pairs_.dual[first_bound() + b] * std::abs(bounds_[b].limit);
     for (int k = 0, count = length(kinks_); k < count; ++k) {
       const double distance = qp_.value[kinks_[k].row] - kinks_[k].level;
-      const double nearest_limit = std::min(dual_[k], dual_[count + k]);
+      const double nearest_limit = std::min(pairs_.dual[k], pairs_.dual[count + k]);
       total += std::abs(distance) * std::min(nearest_limit, std::abs(point_.lam[kinks_[k].row]));
     }
     return total;
   }
 
-  // Whether pair k's slack is the member that tends to zero: it shrank more in the last step.
-  bool slack_vanishes(int k) const { return slack_step_[k] * dual_[k] < dual_step_[k] * slack_[k]; }
-
   Outcome finish(Solution& solution) {
     for (int j = 0; j < qp_.n; ++j) point_.variable[j] = fixed(j) ? kAtLower : kInside;
     for (int b = 0; b < length(bounds_); ++b) {
       const int j = bounds_[b].variable;
-      if (slack_vanishes(first_bound() + b) && bounds_[b].sign * point_.slope[j] < 0)
+      if (pairs_.slack_vanishes(first_bound() + b) && bounds_[b].sign * point_.slope[j] < 0)
         point_.variable[j] = bounds_[b].sign > 0 ? kAtUpper : kAtLower;
     }
     std::fill(point_.row.begin(), point_.row.end(), kInside);
     for (int k = 0, count = length(kinks_); k < count; ++k) {
       const Kink& kink = kinks_[k];
       const bool equality = qp_.is_equality(kink.row);
-      const double near = 0.05 * (kink.high - kink.low);
-      const bool under = dual_[k] < near && !slack_vanishes(k);
-      const bool over = dual_[count + k] < near && !slack_vanishes(count + k);
+      const double near = kNearLimit * (kink.high - kink.low);
+      const bool under = pairs_.dual[k] < near && !pairs_.slack_vanishes(k);
+      const bool over = pairs_.dual[count + k] < near && !pairs_.slack_vanishes(count + k);
       if (over && kink.place == kAtUpper)
         point_.row[kink.row] = kAbove;
       else if (under && (equality || kink.place == kAtLower))
@@ -318,8 +357,13 @@ class InteriorPoint {
   double barrier_ = 0;  // at the latest start or restart
   std::vector<Kink> kinks_;
   std::vector<Bound> bounds_;
-  Vector slack_, dual_, slack_step_, dual_step_, target_, inverse_;
-  Vector compliance_;  // of each row; factor() leaves its inverse
+  Pairs pairs_;
+  double gap_ = 0;
+  // Each pair's wanted product, and its other member, over the member that Newton's equations keep: a kink's
+  // dual or a bound's slack.
+  Vector aim_, ratio_;
+  Vector kept_slack_step_, kept_dual_step_, kept_vector_;  // the direction before a corrector
+  Vector compliance_;                                      // of each row; factor() leaves its inverse
 };
 
 }  // namespace penalty
