@@ -11,6 +11,7 @@ from casadi_penalty import kernel
 
 _STAGES = 100
 _STATES = (4, 12, 24, 48, 96)
+_FRONTS = (300, 1000, 2000)
 
 
 def _seconds(call: Callable[[], object]) -> float:
@@ -39,16 +40,24 @@ def _staged(states: int) -> tuple[kernel.Ldl, np.ndarray]:
     return kernel.Ldl(n + m, rows.astype(np.int32), columns.astype(np.int32), hollow, values), values
 
 
+def _dense(size: int) -> tuple[kernel.Ldl, np.ndarray]:
+    row, column = (index.astype(np.int32) for index in np.tril_indices(size))
+    values = np.random.default_rng(0).random(len(row)) + size * (row == column) * (-1) ** row
+    return kernel.Ldl(size, row, column), values
+
+
 def table() -> str:
     square = np.random.default_rng(0).random((1000, 1000))
     peak = 2 / _seconds(lambda: square @ square)
-    lines = ["| States | Factorisation, ms | Gflop/s | Of the peak |", "|---:|---:|---:|---:|"]
-    for states in _STATES:
-        ldl, values = _staged(states)
+    lines = ["| Matrix | Factorisation, ms | Gflop/s | Of the peak |", "|---|---:|---:|---:|"]
+    matrices = [(f"{_STAGES} stages of {states} states", _staged, states) for states in _STATES]
+    matrices += [(f"one front of {size:,}", _dense, size) for size in _FRONTS]
+    for name, make, size in matrices:
+        ldl, values = make(size)
         seconds = _seconds(lambda ldl=ldl, values=values: ldl.factor(values))
         rate = ldl.flops / seconds / 1e9
-        lines.append(f"| {states} | {1e3 * seconds:.2f} | {rate:.1f} | {rate / peak:.0%} |")
+        lines.append(f"| {name} | {1e3 * seconds:.2f} | {rate:.1f} | {rate / peak:.0%} |")
     return (
-        f"{_STAGES} dense stages. The peak, from NumPy's matrix product, is {peak:.0f} Gflop/s.\n\n"
-        + "\n".join(lines)
+        f"The peak, from NumPy's matrix product, is {peak:.0f} Gflop/s. The flops are those of the fronts,"
+        " though a sweep needs fewer.\n\n" + "\n".join(lines)
     )

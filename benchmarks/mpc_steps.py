@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+import ctypes
+import shutil
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,10 +32,8 @@ class StepTimes(NamedTuple):
     loop: str
     mode: str
     # In seconds. The first step, from no plan, is not among the median and the worst.
-    first: float
     median: float
     worst: float
-    mean_iterations: float
 
 
 def balancing_pole() -> Loop:
@@ -57,36 +62,83 @@ def car_round_a_post() -> Loop:
 
 
 LOOPS: list[Callable[[], Loop]] = [balancing_pole, car_round_a_post]
-MODES: dict[str, dict[str, Any]] = {"converged": {}, "real time": {"real_time": True}}
+_REPLAYS = 5
 
 
-def step_times(steps: int = 200, **options: Any) -> list[StepTimes]:
-    """Run every loop in every mode. The plant is the controller's own prediction, plus seeded noise."""
+def step_times(steps: int = 200) -> list[StepTimes]:
+    """Run every loop in every mode."""
     rows = []
     for build in LOOPS:
-        for mode, settings in MODES.items():
-            loop, rng = build(), np.random.default_rng(0)
-            mpc = Mpc(loop.ocp, grid=loop.intervals, **settings, **options)
-            state, seconds, iterations = np.array(loop.start, float), [], []
-            for _ in range(steps + 1):
-                began = time.perf_counter()
-                mpc.step(state)
-                seconds.append(time.perf_counter() - began)
-                iterations.append(mpc.solution.stats()["iter_count"])
-                # Just short of the mesh point, the sample is the integrated state and not the unknown.
-                predicted = mpc.solution.sample(loop.states, mpc.solution.t[0] + mpc.dt * (1 - 1e-9))
-                state = predicted + rng.normal(0, loop.noise, len(state))
-            first, *later = seconds
-            mean = float(np.mean(iterations[1:]))
-            rows.append(StepTimes(build.__name__, mode, first, float(np.median(later)), max(later), mean))
+        for mode, real_time in (("converged", False), ("real time", True)):
+            loop = build()
+            mpc = Mpc(loop.ocp, grid=loop.intervals, real_time=real_time, codegen="on")
+            states = _closed_loop(loop, mpc, steps)
+            modes = {mode: (None, mpc.step)}
+            if real_time:
+                modes["real time, after prepare"] = (mpc.prepare, mpc.step)
+            for name, calls in modes.items():
+                rows.append(StepTimes(build.__name__, name, *_replay(mpc.reset, *calls, states)))
+        rows += [StepTimes(build.__name__, *row) for row in _exported(mpc, states)]
     return rows
 
 
+def _closed_loop(loop: Loop, mpc: Mpc, steps: int) -> list[np.ndarray]:
+    """Return the states. The plant is the controller's own prediction, plus seeded noise."""
+    states, random = [np.array(loop.start, float)], np.random.default_rng(0)
+    for _ in range(steps):
+        mpc.step(states[-1])
+        # Just short of the mesh point, the sample is the integrated state and not the unknown.
+        predicted = mpc.solution.sample(loop.states, mpc.solution.t[0] + mpc.dt * (1 - 1e-9))
+        states.append(predicted + random.normal(0, loop.noise, len(predicted)))
+    return states
+
+
+def _replay(
+    reset: Callable[[], object],
+    prepare: Callable[[], object] | None,
+    step: Callable[[Any], object],
+    states: list[Any],
+) -> tuple[float, float]:
+    """Each step counts with its best time of a few runs, which leaves out the system's interruptions."""
+    seconds = np.zeros((_REPLAYS, len(states)))
+    for run in seconds:
+        reset()
+        for k, state in enumerate(states):
+            if prepare:
+                prepare()
+            began = time.perf_counter()
+            step(state)
+            run[k] = time.perf_counter() - began
+    best = seconds.min(axis=0)[1:]
+    return float(np.median(best)), float(best.max())
+
+
+def _exported(mpc: Mpc, states: list[np.ndarray]) -> Iterator[tuple[str, float, float]]:
+    """Build the export with CMake, as its README says, and call it through ctypes."""
+    if not shutil.which("cmake"):
+        print("Leaving out the exported controller, which needs CMake.", file=sys.stderr)
+        return
+    mpc.reset()
+    control = (ctypes.c_double * len(mpc.step(states[0])))()
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        source, built = Path(folder, "source"), Path(folder, "built")
+        mpc.export(source, "timed", state=states[0])
+        configure = ["-S", source, "-B", built, "-DTIMED_NATIVE=ON", "-DBUILD_SHARED_LIBS=ON"]
+        for arguments in (configure, ["--build", built, "--target", "timed"]):
+            subprocess.run(["cmake", *arguments], check=True, stdout=subprocess.DEVNULL)
+        library = ctypes.CDLL(str(next(built.glob("libtimed.*"))))
+        library.timed_create.restype = ctypes.c_void_p
+        handle = ctypes.c_void_p(library.timed_create())
+        given = [np.ctypeslib.as_ctypes(state) for state in states]
+        reset, prepare = partial(library.timed_reset, handle), partial(library.timed_prepare, handle)
+        for mode, before in (("exported", None), ("exported, after prepare", prepare)):
+            yield mode, *_replay(reset, before, lambda x: library.timed_step(handle, x, control), given)
+        library.timed_destroy(handle)
+
+
 def table(rows: list[StepTimes]) -> str:
-    lines = ["| Loop | Mode | First step, ms | Median, ms | Worst, ms | Iterations |", "|---" * 6 + "|"]
-    for row in rows:
-        times = " | ".join(f"{1e3 * seconds:.2f}" for seconds in (row.first, row.median, row.worst))
-        lines.append(f"| {row.loop} | {row.mode} | {times} | {row.mean_iterations:.1f} |")
+    lines = ["| Loop | Mode | Median, µs | Worst, µs |", "|---|---|---:|---:|"]
+    lines += [f"| {row.loop} | {row.mode} | {1e6 * row.median:.0f} | {1e6 * row.worst:.0f} |" for row in rows]
     return "\n".join(lines)
 
 

@@ -30,6 +30,7 @@ import factorisation
 import heavy
 import many_solves
 import mpc_steps
+import pde
 import tables
 from measure import Buildable, Run, measure
 from tqdm import tqdm
@@ -37,6 +38,8 @@ from tqdm import tqdm
 import casadi_penalty
 
 SECTIONS = ["problems", "heavy", "loops", "growth", "evaluation", "factorisation", "batch", "mpc"]
+# Run only when named, since IPOPT needs many minutes for it.
+_EXTRA_SECTIONS = ["pde"]
 # The limit on a first answer, in multiples of --time-limit, by the end of a group's name.
 _PATIENCE = {cases.SMALL: 0.2, cases.UNITS: 0.2, cases.LARGE: 1, "": 6}
 
@@ -56,7 +59,13 @@ def parse() -> argparse.Namespace:
     )
     add("--units", action="store_true", help="solve each small problem again with random units")
     add("--only", nargs="+", metavar="PROBLEM", help="solve only the problems with these names")
-    add("--sections", nargs="+", choices=SECTIONS, default=SECTIONS, help="default: all")
+    add(
+        "--sections",
+        nargs="+",
+        choices=SECTIONS + _EXTRA_SECTIONS,
+        default=SECTIONS,
+        help="default: all but pde",
+    )
     add(
         "--solvers", nargs="+", choices=contestants.ALL, metavar="SOLVER",
         help=f"of {', '.join(contestants.ALL)}; -c is compiled; default: those that suit each set",
@@ -78,6 +87,7 @@ def parse() -> argparse.Namespace:
         default=1,
         help="how many problems are solved at once, each on one core; default: 1",
     )
+    add("--variables", type=int, nargs="+", default=[10_000, 100_000], help="the sizes of the pde section")
     add("--batch", type=int, default=300, metavar="SOLVES", help="the size of the batch section")
     add(
         "--output",
@@ -158,6 +168,8 @@ def report(options: argparse.Namespace) -> Iterator[str]:
         yield from ("## Evaluation", evaluation.by_codegen(), evaluation.conversions())
     if "factorisation" in options.sections:
         yield from ("## Factorisation", factorisation.table())
+    if "pde" in options.sections:
+        yield from ("## A PDE in three dimensions", pde.table(options.variables))
     if "batch" in options.sections:
         yield from ("## Many solves", many_solves.gain(options.batch))
     if "mpc" in options.sections:

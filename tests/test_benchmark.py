@@ -24,6 +24,9 @@ def test_one_command_gives_the_tables_and_the_profile(tmp_path):
         "--sections",
         "problems",
         "growth",
+        "pde",
+        "--variables",
+        "250",
         "--steps",
         "20",
         "--jobs",
@@ -43,6 +46,8 @@ def test_one_command_gives_the_tables_and_the_profile(tmp_path):
     assert [run["outcome"] for run in growth] == ["solved", "solved"]
     assert float(growth[0]["objective"]) == pytest.approx(float(growth[1]["objective"]))
     assert (results / "report.md").read_text("utf-8") in done.stdout
+    costs = [float(line.split("|")[-2]) for line in done.stdout.splitlines() if line.startswith("| 250 |")]
+    assert costs == pytest.approx([costs[0]] * 3, rel=1e-4)
     assert (results / "profile.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -176,3 +176,11 @@ def test_small_sparse_fronts_fall_back_on_vanishing_pivots(seed):
     random, size = np.random.default_rng(seed), 200
     band = sum(np.diag(random.normal(size=size - k), k) for k in (1, 2, 5))
     check(band + band.T + np.diag(random.normal(size=size) * (random.random(size) < 0.7)))
+
+
+@pytest.mark.parametrize("variables", [1, 3, 20])
+def test_many_rows_on_a_few_variables(variables):
+    random, rows = np.random.default_rng(variables), 400
+    jacobian, give = random.normal(size=(rows, variables)), 1 + random.random(rows)
+    give[random.choice(rows, variables - 1, replace=False)] = 0  # active, and so no pivot
+    check(np.block([[np.eye(variables), jacobian.T], [jacobian, -np.diag(give)]]))

@@ -144,6 +144,22 @@ def test_the_active_set_of_a_solution_needs_one_factorisation(seed):
     assert dense.error(qp.d, qp.lam) < 1e-8
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_dear_factors_are_spared_by_correctors_and_many_borders(seed):
+    dense = draw(seed, n=400, m=100)
+    qp = dense.load()
+    assert qp.interior_point(1e3, 1e-13) == kernel.SOLVED
+    assert dense.error(qp.d, qp.lam) < 1e-4
+    assert qp.active_set(6, 100) == kernel.SOLVED
+    d, before = qp.d, qp.factorisations
+    # Eight more variables come to rest on a bound.
+    free = np.flatnonzero((d > dense.lower + 1e-3) & (d < dense.upper))[:8]
+    dense.upper[free] = qp.upper[free] = d[free] - 1e-6
+    assert qp.active_set(6, 100) == kernel.SOLVED
+    assert qp.factorisations == before + 1
+    assert dense.error(qp.d, qp.lam) < 1e-7
+
+
 def test_a_few_swaps_update_the_factors():
     updates = 0
     for seed in SEEDS:
