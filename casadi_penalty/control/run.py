@@ -13,14 +13,15 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control import simulation
 from casadi_penalty.control.accuracy.error import drift
-from casadi_penalty.control.solution import OcpSolution, result_of, trajectory_of
+from casadi_penalty.control.solution import OcpSolution, trajectory_of
 from casadi_penalty.control.solving import Solving
 from casadi_penalty.control.statement.model import Model
 from casadi_penalty.control.statement.profiles import Profile
 from casadi_penalty.control.statement.symbols import Kind
+from casadi_penalty.control.transcription.mesh import Mesh
 from casadi_penalty.control.transcription.meshing import Meshing
+from casadi_penalty.control.transcription.method import Method
 from casadi_penalty.model.problem import Problem
-from casadi_penalty.nlp.failure import final_point
 from casadi_penalty.nlp.reuse import LastSolver
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result, Status
@@ -29,7 +30,8 @@ from casadi_penalty.sqp.result import Point, Result, Status
 _ALIKE = 1e-3
 # A draft's most iterations, the number over which its cost must have settled, and its relative violation.
 _DRAFT, _LATELY, _FEASIBLE = 150, 4, 1e-6
-_STRETCH = 20
+# A mesh is cut to follow a simulation at most this often.
+_CUTTINGS, _SHOOTING = 7, Method("multiple_shooting")
 
 
 class Run:
@@ -78,25 +80,8 @@ class Run:
         return OcpSolution(program, arguments["p"], result)
 
     def finish(self, meshing: Meshing, draft: OcpSolution) -> OcpSolution:
-        """Take a draft to the solver's tolerance. In a flat valley, fresh penalties shorten the way."""
-        path = trajectory_of(draft)
-        program, arguments = self.solving.start(path.model, meshing, None)
-        result = result_of(draft)
-        for done in range(0, self.options.max_iter, _STRETCH):
-            options = replace(
-                self.options_for(True), max_iter=min(_STRETCH, self.options.max_iter - done), retry=False
-            )
-            point = final_point(result)
-            arguments |= {"x0": point.x, "lam_x0": point.lam_x, "lam_g0": point.lam_g}
-            earlier = result.history
-            result = self.solving.solver(program).solve(program.problem, options, None, **arguments)
-            result.history = earlier + result.history[1:]
-            if result.status is not Status.MAX_ITER:
-                break
-        solution = OcpSolution(program, arguments["p"], result)
-        if result.status is Status.MAX_ITER or result.success or self.is_spent(solution):
-            return solution
-        return self.solve(path.model, meshing, solution)
+        """Take a draft to the solver's tolerance."""
+        return self.solve(trajectory_of(draft).model, meshing, draft)
 
     def sketch(
         self, model: Model, meshing: Meshing, guess: OcpSolution, share: float, watched: bool = True
@@ -155,6 +140,11 @@ class Run:
                 break
         return failures[0]
 
+    def opening(self, meshing: Meshing) -> OcpSolution:
+        """Return the first answer for a call that names no method. A callback sees the user's own scales."""
+        watched = self.options.iteration_callback is not None
+        return self.best(self.solving.model() if watched else self.rescaled(meshing, None), meshing)
+
     def best(self, model: Model, meshing: Meshing) -> OcpSolution:
         """Solve from the guesses and from simulation, and return the better of the two."""
         plain = self.solve(model, meshing, self.guess)
@@ -183,6 +173,22 @@ class Run:
             states = [state for phase in model.phases.values() for state in phase.visible(Kind.STATE)]
             known.append(trajectory_of(solution).guesses(states))
         return self.solving.model(simulation.scales(model, *known))
+
+    def along_simulation(self, model: Model, meshing: Meshing, most: float) -> Meshing | None:
+        """Return guesses from a simulation, on meshes that are cut until they can follow it."""
+        for _ in range(_CUTTINGS):
+            shooting = {n: Mesh.of(mesh.points, _SHOOTING) for n, mesh in meshing.meshes.items()}
+            program, guesses = self.solving.program(model, meshing._replace(meshes=shooting)), None
+            with contextlib.suppress(RuntimeError):
+                guesses = simulation.simulated(program, meshing.profiles, exact=True)
+            if not guesses:
+                return None
+            found = meshing._replace(profiles=meshing.profiles | guesses)
+            finer = simulation.following(model, meshing.meshes, guesses)
+            if finer == meshing.meshes or sum(len(mesh.methods) for mesh in finer.values()) > most:
+                break
+            meshing = meshing._replace(meshes=finer)
+        return found
 
     def _simulation(self, model: Model, meshing: Meshing) -> dict[str, Profile] | None:
         if not self._has_simulated:

@@ -12,17 +12,19 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.control.solution import OcpSolution, trajectory_of
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.model import Model
-from casadi_penalty.control.statement.symbols import Quantity
+from casadi_penalty.control.statement.symbols import Kind, Quantity
 from casadi_penalty.control.trajectory import Trajectory
 from casadi_penalty.control.transcription.layout import Transfer
 from casadi_penalty.control.transcription.mesh import Mesh
 from casadi_penalty.control.transcription.meshing import Meshing
 from casadi_penalty.control.transcription.program import Program, horizons
-from casadi_penalty.control.transcription.transcription import Transcription
+from casadi_penalty.control.transcription.transcription import DEFECTS, Transcription
 from casadi_penalty.nlp.reuse import LastSolver
 
 # An automatic solve that is repeated with new values meets its first few programs again.
 _KEPT = 6
+# The multiplier of a defect is the costate in both, times the share of an interval that it stands for.
+_ALIKE = {"radau", "multiple_shooting"}
 
 
 class Solving:
@@ -78,13 +80,24 @@ class Solving:
 def _multipliers(path: Trajectory, new: Transcription) -> dict[str, Vector]:
     """Return an earlier solution's multipliers on a new mesh, if its blocks mean the same."""
     old = path.transcription
-    if old.model is not new.model:
+    if old.model.symbols is not new.model.symbols or _shape(old) != _shape(new):
         return {}
     for before, after in zip(old.parts.values(), new.parts.values(), strict=True):
         names = {before.methods[0].name, after.methods[0].name}
-        if before.methods[0] != after.methods[0] and names != {"radau"}:
+        if before.methods[0] != after.methods[0] and not names <= _ALIKE:
             return {}
-    return {
-        "lam_x0": Transfer(old.variables, new.variables).multipliers(path.point.lam_x),
-        "lam_g0": Transfer(old.rows, new.rows).multipliers(path.point.lam_g),
-    }
+    lam_x = Transfer(old.variables, new.variables).multipliers(path.point.lam_x)
+    lam_g = Transfer(old.rows, new.rows).multipliers(path.point.lam_g)
+    for number, phase in new.model.phases.items():
+        ratio = phase.scale[Kind.STATE] / old.model.phases[number].scale[Kind.STATE]
+        for values, block in (
+            (lam_x, new.variables.blocks[number, Kind.STATE]),
+            (lam_g, new.rows.blocks[number, DEFECTS]),
+        ):
+            values[block.positions] *= np.resize(ratio, block.positions.shape[1])
+    return {"lam_x0": lam_x, "lam_g0": lam_g}
+
+
+def _shape(transcription: Transcription) -> list[object]:
+    blocks = [*transcription.variables.blocks.items(), *transcription.rows.blocks.items()]
+    return [transcription.model.revision, *((key, block.positions.shape[1]) for key, block in blocks)]

@@ -81,7 +81,7 @@ def _by_default(run: Run, solving: Solving, meshing: Meshing, request: Request) 
             if (solution := automatic.refined(run, start, kept, request.limits)).success:
                 solving.chosen[trajectory_of(solution)] = solving.chosen[old]
                 return solution
-    solution = automatic.checked(run, meshing, run.best(model, meshing), request.limits)
+    solution = automatic.checked(run, meshing, run.opening(meshing), request.limits)
     if solution.success and solution.refinement:
         solving.chosen[trajectory_of(solution)] = automatic.with_knots(model, meshing, request.limits[0])[
             0
@@ -97,11 +97,11 @@ def _to_tolerance(run: Run, solving: Solving, meshing: Meshing, request: Request
     if named or all(phase.discrete for phase in model.phases.values()):
         start = Assessment(run, knotted, run.first(knotted))
     else:
-        first = run.best(model, meshing)
+        first = run.opening(meshing)
         if run.is_spent(first):
             start = Assessment(run, meshing, first)
         else:
-            start = automatic.by_radau(run, knotted, first, automatic.is_sound(first))
+            start = automatic.by_radau(run, knotted, first, automatic.is_sound(first), request.limits[0])
     # A polynomial control cannot follow a switch, so even a named Radau may hold it there.
     holding = not named or (request.method.name == "radau" and "constant_controls" not in named)
     freedom = automatic.freedoms(model, degree=not named, holding=holding)

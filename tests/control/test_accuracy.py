@@ -5,6 +5,9 @@ import warnings
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
+from scipy.optimize import brentq
+from scipy.spatial import ConvexHull
 
 from casadi_penalty import FreeTime, Ocp, SolveError
 
@@ -22,9 +25,9 @@ def stiff():
     return ocp, (np.e**3 - 1) / (np.e**3 + 2)
 
 
-def oscillating():
+def oscillating(periods=15):
     """Over whole periods the Gramian is half the identity."""
-    ocp, rate = Ocp(), 2 * np.pi * 15
+    ocp, rate = Ocp(), 2 * np.pi * periods
     x, v, u = ocp.state("x", start=1, end=0), ocp.state("v", start=0, end=0), ocp.control("u")
     ocp.set_der(x, rate * v)
     ocp.set_der(v, u - rate * x)
@@ -72,6 +75,62 @@ def post():
     lengths = np.linalg.norm(rays, axis=1)
     arc = np.arccos(rays[0] @ rays[1] / lengths.prod()) - np.arccos(RADIUS / lengths).sum()
     return ocp, (np.sqrt(lengths**2 - RADIUS**2).sum() + RADIUS * arc) ** 2
+
+
+def fence(drift=0):
+    """The straight path meets it much earlier than the best one, which goes over its top, at (1, 2)."""
+    ocp = Ocp()
+    p, u = ocp.state("p", 2, start=[0, 0], end=[10 + drift, 0]), ocp.control("u", 2)
+    ocp.set_der(p, u + ca.DM([drift, 0]))
+    ocp.subject_to(((p[0] - drift * ocp.t - 1) / 0.02) ** 2 + ((p[1] + 1) / 3) ** 2 >= 1)
+    ocp.add_objective(ocp.integral(ca.sumsqr(u)))
+    angles = np.linspace(0, np.pi, 20001)
+    edge = np.column_stack([1 + 0.02 * np.cos(angles), 3 * np.sin(angles) - 1])
+    around = ConvexHull(np.vstack([[0, 0], [10, 0], edge[edge[:, 1] > 0]])).area
+    return ocp, (around - 10) ** 2
+
+
+def moving_fence():
+    return fence(drift=3)
+
+
+def pulse(area=1):
+    """It falls between the points of 50 intervals and of 100, and the control must undo it."""
+    ocp, width = Ocp(T=10), 0.004
+    x, u = ocp.state("x", start=0, end=0), ocp.control("u")
+    ocp.set_der(x, u + 0.1 + area * ca.exp(-(((ocp.t - 3.337) / width) ** 2)) / width / np.sqrt(np.pi))
+    ocp.add_objective(ocp.integral(u**2))
+    return ocp, (1 + area) ** 2 / 10
+
+
+def weak_pulse():
+    return pulse(area=0.003)
+
+
+def ridge():
+    """A thin ridge in the cost, whose tails underflow. Along the best path u² − height is constant."""
+    ocp = Ocp()
+    x, u = ocp.state("x", start=0, end=1), ocp.control("u")
+    ocp.set_der(x, u)
+    ocp.add_objective(ocp.integral(u**2 + 20 * ca.exp(-(((x - 0.4137) / 0.003) ** 2))))
+    heights = 20 * np.exp(-(((FINELY[1:] - 0.4137) / 0.003) ** 2))
+    energy = brentq(lambda energy: np.mean((energy + heights) ** -0.5) - 1, 0.1, 2)
+    return ocp, np.mean((energy + 2 * heights) / np.sqrt(energy + heights))
+
+
+def relaxation():
+    """Van der Pol's oscillator, whose jumps leave no solution on a coarse mesh."""
+
+    def slopes(y):
+        return [y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0], y[0] ** 2]
+
+    ocp = Ocp(T=200)
+    x = ocp.state("x", 2, start=[2, 0])
+    ocp.set_der(x, slopes(x)[:2])
+    ocp.add_objective(ocp.integral(slopes(x)[2]))
+    return ocp, solve_ivp(lambda _, y: slopes(y), (0, 200), [2, 0, 0], "LSODA", rtol=1e-11, atol=1e-11).y[
+        2, -1
+    ]
 
 
 def gate():
@@ -122,6 +181,7 @@ def kinetics():
 
 
 PROBLEMS = [stiff, oscillating, unstable, tiny, wall, post, gate, pumping, limited_rate, jump, kinetics]
+PROBLEMS += [fence, moving_fence, pulse, weak_pulse, ridge, relaxation]
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
@@ -140,6 +200,21 @@ def test_a_tolerance_bounds_the_cost(problem):
     assert sol.refinement.met
     assert sol.cost == pytest.approx(optimum, rel=5e-6, abs=0)
     assert sol.error <= 1e-6
+
+
+@pytest.mark.slow
+def test_an_oscillation_that_the_first_mesh_damps_away():
+    assert oscillating(160)[0].solve(**QUIET).cost == pytest.approx(2, rel=1e-3)
+
+
+def test_multipliers_carry_over_from_shooting_to_radau_and_to_other_scales():
+    ocp = Ocp()
+    x, u = ocp.state("x", start=3e4, bounds=(2.5e4, None)), ocp.control("u")
+    ocp.set_der(x, 1e4 * u)
+    ocp.add_objective(ocp.integral((x / 1e4) ** 2 + u**2))
+    scaled = ocp.solve(**QUIET)
+    started = ocp.solve("radau", 50, guess=scaled, max_iter=0, error_on_fail=False, **QUIET)
+    assert started.costate(x, [0.1, 0.6]) == pytest.approx(scaled.costate(x, [0.1, 0.6]), rel=0.1, abs=1e-5)
 
 
 def test_an_answer_of_shooting_that_is_good_enough_stands():
@@ -205,7 +280,7 @@ def test_with_no_guess_the_start_is_simulated():
 def test_a_chosen_mesh_is_the_start_of_the_next_solve():
     ocp, optimum = wall()
     again = ocp.solve(guess=(first := ocp.solve(**QUIET)), **QUIET)
-    assert again.refinement.intervals == first.refinement.intervals[-1:]
+    assert set(again.refinement.intervals) == {first.refinement.intervals[-1]}
     assert again.cost == pytest.approx(optimum, rel=1e-4)
 
 

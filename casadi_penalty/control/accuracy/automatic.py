@@ -14,7 +14,7 @@ from casadi_penalty.control.accuracy.gain import halved
 from casadi_penalty.control.accuracy.refinement import Assessment, Refiner
 from casadi_penalty.control.accuracy.splitting import Freedom
 from casadi_penalty.control.run import Run
-from casadi_penalty.control.solution import OcpSolution, inaccurate, trajectory_of
+from casadi_penalty.control.solution import OcpSolution, inaccurate, result_of, trajectory_of
 from casadi_penalty.control.statement.model import Model
 from casadi_penalty.control.transcription.mesh import Mesh, including
 from casadi_penalty.control.transcription.meshing import Meshing, knots
@@ -26,6 +26,9 @@ PROMISE, MESH_TOL = 1e-3, 1e-4
 _SOUND = 1e-2
 # Nor may the errors of all its intervals add up to more than this.
 _ACCUMULATED = 3e-2
+# Halving the intervals should lower that sum sixteenfold, and must by this much.
+_FALL = 8
+_BLOWN_UP = 1e4
 _RADAU = Method("radau")
 
 
@@ -47,7 +50,7 @@ def with_knots(model: Model, meshing: Meshing, most: float) -> tuple[Meshing, di
     return meshing._replace(meshes=meshes, follow=True), needed
 
 
-def by_radau(run: Run, meshing: Meshing, first: OcpSolution, sound: bool) -> Assessment:
+def by_radau(run: Run, meshing: Meshing, first: OcpSolution, sound: bool, most: float) -> Assessment:
     """Solve by Radau on the same points. `first` is shooting's answer, and the best start if `sound`."""
     model = run.rescaled(meshing, first if sound else None)
     meshes = {
@@ -66,6 +69,8 @@ def by_radau(run: Run, meshing: Meshing, first: OcpSolution, sound: bool) -> Ass
             if not sound:
                 yield run.solve(model, meshing, first)
             # A mesh may be too coarse to be feasible.
+            if fitted := run.along_simulation(model, meshing, most):
+                yield run.solve(model, fitted, None)
             finer = {n: mesh if n in model.stepwise else halved(halved(mesh)) for n, mesh in meshes.items()}
             yield run.solve(model, meshing._replace(meshes=finer), run.guess)
 
@@ -75,7 +80,10 @@ def by_radau(run: Run, meshing: Meshing, first: OcpSolution, sound: bool) -> Ass
         failures.append(solution)
         if run.is_spent(solution):
             break
-    return Assessment(run, meshing, failures[0] if first.success else first)
+    # Shooting's failure is the one to report, unless its steps have blown up.
+    least = min(failures, key=lambda failure: result_of(failure).inf_pr)
+    stands = not first.success and result_of(first).inf_pr <= _BLOWN_UP * result_of(least).inf_pr
+    return Assessment(run, meshing, first if stands else failures[0])
 
 
 def is_sound(solution: OcpSolution) -> bool:
@@ -90,17 +98,13 @@ def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, i
     shooting = Assessment(run, meshing, first)
     # With no cost to vouch for them, the states themselves must keep the promise.
     allowed = PROMISE if model.objective.is_constant() else _ACCUMULATED
-    stands = (
-        sound
-        and max(shooting.error, shooting.violation) <= _SOUND
-        and sum(own.sum() for own in shooting.dynamics.values()) <= allowed
-    )
+    stands = sound and max(shooting.error, shooting.violation) <= _SOUND and shooting.accumulated <= allowed
     # A fit is read for its parameters, in which the cost is flat, so its cost must be more exact.
     within = MESH_TOL / 10 if model.samples else PROMISE
-    if stands and shooting.gain is not None and shooting.gain.total <= within / 2:
+    if stands and shooting.gain is not None and shooting.gain.total <= within / 2 and _converges(shooting):
         return first
     knotted, kept = with_knots(model, meshing, limits[0])
-    last = refined(run, by_radau(run, knotted, first, sound), kept, limits)
+    last = refined(run, by_radau(run, knotted, first, sound, limits[0]), kept, limits)
     if not stands:
         return last
     if last.success:
@@ -109,6 +113,13 @@ def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, i
         message = f"The cost could not be checked: a solve on a finer mesh ended with {last.status}."
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     return first if shooting.gain is None or shooting.gain.total <= PROMISE else last
+
+
+def _converges(shooting: Assessment) -> bool:
+    """Whether the finer mesh has a smaller error, as it should. Two that miss a pulse agree in cost."""
+    if shooting.accumulated <= PROMISE / 2 or shooting.finer is None:
+        return True
+    return shooting.finer.accumulated <= max(PROMISE / 2, shooting.accumulated / _FALL)
 
 
 def refined(run: Run, start: Assessment, kept: dict[int, Vector], limits: tuple[int, int]) -> OcpSolution:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import io
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -21,11 +21,15 @@ from casadi_penalty.control.transcription.evaluation import at_each
 from casadi_penalty.control.transcription.expressions import kept
 from casadi_penalty.control.transcription.interval import QUIET, Interval, Scheme
 from casadi_penalty.control.transcription.layout import Integers
+from casadi_penalty.control.transcription.transcription import Part
 
 # Where in each interval to compare. Collocation is at its best at the end, so look inside too.
 _STOPS = [0.2, 0.4, 0.6, 0.8, 1.0]
 # The integrator's tolerance: at its tightest, and where only a large error matters.
 TIGHTEST, _LOOSE = 1e-13, 1e-8
+# It would step over a short pulse, so it takes at least so many steps in a phase. Each number of steps
+# in an interval costs an integrator, so there are few.
+_IN_PHASE, _STEPS = 2000, (10, 40, 320, 2000)
 # An answer with a larger error in one interval is far from the dynamics.
 _FAR = 2e-2
 # Simpson's rule on two panels, at points where no method collocates.
@@ -50,10 +54,9 @@ def interval_errors(
     results = np.full((len(chosen), len(_STOPS) * arc.model.size(Kind.STATE) + 2 * count), np.nan)
     # CasADi prints the inputs of a failed integration.
     with contextlib.redirect_stderr(io.StringIO()):
-        for scheme, where in part.by_scheme(chosen):
-            compare = kept(
-                integrand, ("compare", scheme, tol), partial(_compare, arc.model, scheme, integrand, tol)
-            )
+        for scheme, steps, where in _batches(part, chosen, thorough=numbers is None):
+            build = partial(_compare, arc.model, scheme, integrand, tol, steps)
+            compare = kept(integrand, ("compare", scheme, tol, steps), build)
             batches = [where]
             for batch in batches:
                 try:
@@ -65,6 +68,15 @@ def interval_errors(
     totals = np.nansum(np.abs(integrals), axis=0) if numbers is None else np.full(count, np.inf)
     sizes = np.append(np.tile(np.abs(arc.values.x).max(axis=1), len(_STOPS)), totals)
     return np.nan_to_num((np.abs(errors) / np.maximum(sizes, 1)).max(axis=1), nan=np.inf, posinf=np.inf)
+
+
+def _batches(part: Part, chosen: Integers, thorough: bool) -> Iterator[tuple[Scheme, int, Integers]]:
+    """Sort some intervals by their scheme, and by the fewest steps that the integrator is to take in each."""
+    wanted = _IN_PHASE * np.diff(part.mesh)[chosen] * thorough
+    levels = np.minimum(np.searchsorted(_STEPS, wanted - 1e-6), len(_STEPS) - 1)
+    for scheme, where in part.by_scheme(chosen):
+        for level in np.unique(levels[where]):
+            yield scheme, _STEPS[level], where[levels[where] == level]
 
 
 class Drift(NamedTuple):
@@ -121,13 +133,12 @@ def _dense(function: ca.Function) -> ca.Function:
     return ca.Function(function.name(), inputs, [ca.densify(function(*inputs))])
 
 
-def _compare(model: Dynamics, scheme: Scheme, integrand: ca.Function, tol: float) -> ca.Function:
+def _compare(model: Dynamics, scheme: Scheme, integrand: ca.Function, tol: float, steps: int) -> ca.Function:
     """One interval's inputs -> the gaps at each stop and in the integrals, then the integrals."""
     interval = Interval(model, scheme, clipped=True)
     z0 = interval.consistent(0.0, *scheme.interpolate(interval, 0.0))
-    true_x, _, true_integral = interval.flow(
-        "cvodes", {"abstol": tol, "reltol": tol} | QUIET, integrand, z0, 1.0, _STOPS
-    )
+    options = {"abstol": tol, "reltol": tol, "max_step_size": 1 / steps} | QUIET
+    true_x, _, true_integral = interval.flow("cvodes", options, integrand, z0, 1.0, _STOPS)
     x = ca.horzcat(*(scheme.interpolate(interval, tau)[0] for tau in _STOPS[:-1]), interval.x[:, -1])
     integral = scheme.equations(interval, integrand)[1]
     gaps = ca.vertcat(ca.vec(x - true_x), integral - true_integral[:, -1], integral)

@@ -17,7 +17,7 @@ from casadi_penalty.control.accuracy.structure import Structure
 from casadi_penalty.control.accuracy.violation import Violations, path_rows, violations
 from casadi_penalty.control.run import Run
 from casadi_penalty.control.solution import OcpSolution, Refinement, result_of, trajectory_of
-from casadi_penalty.control.transcription.mesh import Mesh, including
+from casadi_penalty.control.transcription.mesh import SAME, Mesh, including, nearest
 from casadi_penalty.control.transcription.meshing import Meshing
 
 # With errors above this the path is too far off for its cost to be worth a second solve.
@@ -32,6 +32,10 @@ _STRIDE = 1e-3
 _SETTLED = 0.1
 # The intervals that are left as they are may together use this share of the cost's tolerance.
 _SHARE = 0.3
+# An error in the cost that is this small beside the others is expected to go with them.
+_EXPLAINED = 0.02
+# If the largest error has this often in a row moved to an interval that was left alone, it is in all of them.
+_MOVES = 2
 # Merging costs a few solves, and is tried if it leaves no more than this share of the intervals.
 _WORTH_MERGING = 0.75
 _ROUNDS_AFTER_MERGING = 3
@@ -39,6 +43,9 @@ _ROUNDS_AFTER_MERGING = 3
 _SLIDES, _MOST_SWITCHES = 4, 100
 # They are moved again if that was done on a mesh whose error was this far above the tolerance.
 _EXACT = 10
+# Touches are moved once the obstacle holds the path to within this violation, and at most so often. They are in
+# place if that left a violation below this multiple of the tolerance's square root.
+_HELD, _TOUCHES, _PLACED = 0.3, 8, 0.1
 
 
 class Assessment:
@@ -48,6 +55,8 @@ class Assessment:
         self.solution, self.path, self._run = solution, trajectory_of(solution), run
         self.meshing = meshing._replace(meshes=self.path.transcription.meshes)
         self.intervals = self.path.transcription.intervals
+        # The solution with every interval halved, once `gain` has found it.
+        self.finer: Assessment | None = None
 
     @cached_property
     def dynamics(self) -> dict[int, Vector]:
@@ -80,7 +89,10 @@ class Assessment:
             _SETTLED * self._run.mesh_tol,
             False,
         )
-        return gain(path, trajectory_of(fine), start) if self._run.is_usable(result_of(fine)) else None
+        if not self._run.is_usable(result_of(fine)):
+            return None
+        self.finer = Assessment(self._run, self.meshing, fine)
+        return gain(path, self.finer.path, start)
 
     @cached_property
     def structures(self) -> dict[int, Structure]:
@@ -89,6 +101,10 @@ class Assessment:
     @property
     def error(self) -> float:
         return float(max(own.max() for own in self.dynamics.values()))
+
+    @property
+    def accumulated(self) -> float:
+        return float(sum(own.sum() for own in self.dynamics.values()))
 
     @property
     def violation(self) -> float:
@@ -123,8 +139,14 @@ class Refiner:
     _slides: int = 0
     # The error of the dynamics just after the switches were last moved.
     _slid_at: float = 0.0
+    # The same for touches, with the violation.
+    _touched: int = 0
+    _touched_at: float = np.inf
     _cost_is_met: bool = False
     _has_finished: bool = False
+    # The meshes that were last refined, and how often in a row the error has only moved on.
+    _before: dict[int, Mesh] | None = None
+    _moves: int = 0
 
     @property
     def tol(self) -> float:
@@ -164,11 +186,15 @@ class Refiner:
                     Assessment(self.run, last.meshing, finished) if finished.success else last
                 )
             limit, switches = self._limit(last, rounds + 1 - len(history)), self._switches(last)
-            # A switch that sticks to a mesh point can hide its cost from the check.
-            met = (limit or not switches) and self._meets(last)
-            meshes = last.meshing.meshes if met or limit else self._split(last, switches)
-            if meshes != last.meshing.meshes or (switches and not (met or limit)):
-                history.append(self._solve(last, meshes, switches))
+            touches = self._touches(last)
+            # A switch or a touch that sticks to its place can hide its cost from the check.
+            moving = bool(switches or touches)
+            met = (limit or not moving) and self._meets(last)
+            meshes = last.meshing.meshes if met or limit else self._split(last, switches, moving)
+            if meshes != last.meshing.meshes or (moving and not (met or limit)):
+                history.append(self._solve(last, meshes, switches, touches))
+                if touches:
+                    self._touched, self._touched_at = self._touched + 1, history[-1].violation
                 if switches:
                     self._slides, self._slid_at = self._slides + 1, history[-1].error
             elif last.solution.success or not finish:
@@ -219,26 +245,55 @@ class Refiner:
                     found[number] = own
         return found if last.intervals + sum(map(len, found.values())) < self.max_intervals else {}
 
-    def _split(self, last: Assessment, switches: dict[int, Vector]) -> dict[int, Mesh]:
+    def _touches(self, last: Assessment) -> dict[int, Vector]:
+        """Return the touches of each phase in which they should be moved. The cost is flat in their times."""
+        placed = self._touched_at <= _PLACED * self.tol**0.5
+        if placed or self._touched >= _TOUCHES or last.violation > _HELD:
+            return {}
+        found = {}
+        for number, structure in last.structures.items():
+            if self.freedom[number].points and can_slide(last.path.arcs[number].part):
+                own, kept, mesh = structure.touches(), self.kept[number], last.path.arcs[number].part.mesh
+                if len(own := own[np.abs(kept[nearest(kept, own)] - mesh[nearest(mesh, own)]) > SAME]):
+                    found[number] = own
+        return found
+
+    def _split(self, last: Assessment, switches: dict[int, Vector], moving: bool) -> dict[int, Mesh]:
         tol, splitters = self._aim(last), {}
         worst = max(last.error, last.violation)
         # A cost that was right stays so on a finer mesh, until the last check.
         is_due = worst <= (self.tol if self._cost_is_met else max(_ROUGH, self.tol))
-        cost = last.gain if is_due and not switches else None
+        cost = last.gain if is_due and not moving else None
         if cost is not None:
-            self._cost_is_met = cost.total <= self.tol
+            self._cost_is_met = cost.total <= max(self.tol, _EXPLAINED * worst)
+            if not self._cost_is_met:
+                self._slid_at = np.inf  # a switch may have stuck on its way
+        dynamics = self._expected_errors(last)
         for number, structure in last.structures.items():
             mesh, broken = last.meshing.meshes[number], last.violations[number]
             gains = np.zeros(len(mesh.methods))
             if cost is not None and cost.total > tol:
                 gains = cost.parts[number] / level(cost.parts, _SHARE * tol)
-            elif cost is None and worst <= tol and not switches:
+            elif cost is None and worst <= tol and not moving:
                 gains += 2
-            excess = Excess(last.dynamics[number] / tol, broken.amount / tol, gains)
+            excess = Excess(dynamics[number] / tol, broken.amount / tol, gains)
             splitters[number] = Splitter(mesh, structure, excess, broken, self.freedom[number], tol)
             splitters[number].spare(switches.get(number, np.zeros(0)))
         most = int(min(self.max_intervals, 1e9)) - sum(map(len, switches.values()))
         return split(last.meshing.meshes, splitters, most)
+
+    def _expected_errors(self, last: Assessment) -> dict[int, Vector]:
+        """A coarse mesh damps a fast oscillation, and then shows no error where that has died out."""
+        number = max(last.dynamics, key=lambda number: last.dynamics[number].max())
+        errors, points = last.dynamics[number], last.meshing.meshes[number].points
+        k, widths = errors.argmax(), np.diff(points)
+        old = (self._before or last.meshing.meshes)[number].points
+        moved = self._before is not None and len(including(old, points[k : k + 2])) == len(old)
+        self._before, self._moves = last.meshing.meshes, (self._moves + 1) * (moved and errors[k] > _ROUGH)
+        if self._moves < _MOVES:
+            return last.dynamics
+        self._moves = 0
+        return last.dynamics | {number: np.where(widths > widths[k] / 2, errors[k], errors)}
 
     def _thinned(self, met: Assessment, rounds: int) -> list[Assessment]:
         """Return the solutions that lead to a smaller mesh which meets the tolerance too, if there is one."""
@@ -248,15 +303,25 @@ class Refiner:
         }
         if rounds < 0 or sum(len(mesh.methods) for mesh in meshes.values()) > _WORTH_MERGING * met.intervals:
             return []
-        history = [self._solve(met, meshes, {})]
+        history = [self._solve(met, meshes, {}, {})]
         outcome = self._until_met(history, min(rounds, _ROUNDS_AFTER_MERGING), finish=True)
         return history if outcome == "met" and history[-1].intervals < met.intervals else []
 
-    def _solve(self, last: Assessment, meshes: dict[int, Mesh], switches: dict[int, Vector]) -> Assessment:
+    def _solve(
+        self,
+        last: Assessment,
+        meshes: dict[int, Mesh],
+        switches: dict[int, Vector],
+        touches: dict[int, Vector],
+    ) -> Assessment:
         run, model, guess = self.run, last.path.model, last.solution
         for number, own in switches.items():
             meshes = meshes | {number: aligned(meshes[number], own, self.kept[number])}
-        meshing, guess = slid(run, model, last.meshing._replace(meshes=meshes), guess, switches, self.kept)
+        moved = dict(switches)
+        for number, own in touches.items():
+            points = meshes[number].points
+            moved[number] = np.union1d(switches.get(number, []), points[nearest(points, own)])
+        meshing, guess = slid(run, model, last.meshing._replace(meshes=meshes), guess, moved, self.kept)
         if last.error > _ASTRAY and (fresh := run.best(model, meshing)).success:
             return Assessment(run, meshing, fresh)
         solution = run.sketch(model, meshing, guess, _SETTLED * self._aim(last))[0]

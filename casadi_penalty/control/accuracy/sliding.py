@@ -1,6 +1,7 @@
-"""Put mesh points on the switches of the controls, by letting the solver move them.
+"""Put mesh points on the switches of the controls and on the touches of obstacles, by letting the solver move them.
 
-On a fixed mesh a switch sticks to the nearest mesh point, since a control that is half on is wasteful.
+On a fixed mesh a switch sticks to the nearest mesh point, since a control that is half on is wasteful. So does the
+passing of a thin obstacle stick to the time at which the mesh is fine.
 """
 
 from __future__ import annotations
@@ -66,7 +67,9 @@ def slid(
     switches: dict[int, Vector],
     kept: dict[int, Vector],
 ) -> tuple[Meshing, OcpSolution]:
-    """Solve with the switches as unknowns. Return the meshes that result, and a guess for them."""
+    """Solve with some mesh points as unknowns, which take their neighbours along.
+
+    Return the meshes that result, and a guess for them."""
     free = {
         n: _among(meshing.meshes[n].points, own) & ~_among(meshing.meshes[n].points, kept[n])
         for n, own in switches.items()

@@ -1,4 +1,4 @@
-"""Where a solution is not smooth: its junctions, its switches and its singular arcs."""
+"""Where a solution is not smooth: its junctions, its switches, its touches and its singular arcs."""
 
 from __future__ import annotations
 
@@ -15,6 +15,8 @@ from casadi_penalty.control.transcription.expressions import kept
 
 # A control jumps if it changes across one interval by this share of its range.
 _JUMP = 0.2
+# A touch lasts less than this share of the phase.
+_BRIEF = 0.02
 
 
 class Structure:
@@ -91,6 +93,18 @@ class Structure:
             elif k and self.parts(k) and steps[part.points[Kind.CONTROL].first[k] - 1] > _JUMP:
                 places += [] if self.switch(k - 1) else [k]
         return np.interp(places, np.arange(len(part.mesh)), part.mesh)
+
+    def touches(self) -> Vector:
+        """Return the fractions at which the path brushes an obstacle, where the mesh has been made fine."""
+        mesh = self._arc.part.mesh
+        numbers = np.repeat(np.arange(len(mesh) - 1), np.diff(self._first))
+        active, widths = self._active[self._rows.obstacles].any(axis=0), np.diff(mesh)[numbers]
+        at, widths = (mesh[numbers] + widths * self._taus)[active], widths[active]
+        # Along an arc a row need not be at its limit at every point.
+        apart = (np.diff(at) > _BRIEF) & (np.diff(numbers[active]) > 3)
+        runs = np.split(np.arange(len(at)), np.flatnonzero(apart) + 1) if len(at) else []
+        brief = [run for run in runs if np.ptp(at[run]) < _BRIEF and widths[run].min() < _BRIEF / 2]
+        return np.array([at[run].mean() for run in brief])
 
     def switch(self, interval: int) -> float | None:
         """Return the τ of a jump that would give a control the mean that it has in an interval."""

@@ -58,6 +58,12 @@ class PathRows:
         sizes = ca.SX.sym("sizes", unknowns.numel())
         terms = model.pointwise("terms", ca.vertcat(ca.SX(0, 1), *map(_terms, self.rows)))(*inputs)
         self._measure = ca.Function("measure", [*inputs, sizes], [ca.densify(ca.fabs(slopes) @ sizes), terms])
+        # The rows of states that could be touched at any time, unlike a limit that is a function of time.
+        time, x = inputs[:2]
+        rows = ca.vertsplit(model.pointwise("rows", values)(*inputs))
+        self.obstacles = ~(self.on_controls | self.equalities) & np.array(
+            [not ca.depends_on(row, time) or ca.depends_on(ca.jacobian(row, x), time) for row in rows], bool
+        )
         # Which controls each row has.
         self.controls = np.array(ca.DM(ca.jacobian_sparsity(values, model.stack(Kind.CONTROL)), 1), bool)
 

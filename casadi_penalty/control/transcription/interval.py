@@ -14,8 +14,9 @@ from casadi_penalty.control.statement.symbols import Kind
 
 # From a start that is O(h) away, this many leave an error of O(h⁸) in the algebraic variables.
 _NEWTON_STEPS = 3
-# For an integrator whose failure is an answer, and no news to the user.
-QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False}
+# For an integrator whose failure is an answer, and no news to the user. CasADi's QR, the default, gives NaN
+# where a derivative nearly underflows, as in the tail of a Gaussian.
+QUIET = {"disable_internal_warnings": True, "show_eval_warnings": False, "linear_solver": "csparse"}
 
 
 class Scheme(Protocol):
