@@ -114,6 +114,14 @@ def test_a_python_condition_shows_what_to_write(name):
         CONDITIONS[name](Ocp().state("x"))
 
 
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.skipif(not hasattr(ca.SX, "__array_function__"), reason="this CasADi does not take them")
+@pytest.mark.parametrize("function", [np.sum, np.linalg.norm, lambda x: np.where(x > 0, x, 0)])
+def test_numpys_functions_take_a_symbol(function):
+    x = Ocp().state("x", 2)
+    assert str(function(x)) == str(function(ca.SX(x)))
+
+
 def test_a_function_of_math_is_refused():
     with pytest.raises(TypeError, match=r"casadi\.sin"):
         math.sin(Ocp().state("x"))

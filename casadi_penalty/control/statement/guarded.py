@@ -31,6 +31,13 @@ class Guarded(ca.SX):
             "Use casadi.sin, exp and the like in place of math's."
         )
 
+    if hasattr(ca.SX, "__array_function__"):
+
+        def __array_function__(self, function: Any, types: Any, arguments: Any, keywords: Any) -> Any:
+            """CasADi's bridge to `np.sum` and the like knows its own types, and not their subclasses."""
+            plain = tuple(ca.SX if kind is Guarded else kind for kind in types)
+            return super().__array_function__(function, plain, arguments, keywords)
+
 
 def guarded(expression: ca.SX, columns: int = 1) -> ca.SX:
     """Return a column as the user sees it: guarded, and in its shape."""
