@@ -7,8 +7,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from casadi_penalty.control.accuracy import automatic
+from casadi_penalty.control.accuracy.assessment import Assessment
 from casadi_penalty.control.accuracy.error import drift
-from casadi_penalty.control.accuracy.refinement import Assessment, Refiner
+from casadi_penalty.control.accuracy.refinement import Refiner
 from casadi_penalty.control.run import Run
 from casadi_penalty.control.solution import OcpSolution, result_of, trajectory_of
 from casadi_penalty.control.solving import Solving

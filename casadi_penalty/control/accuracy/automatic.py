@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.control.accuracy.assessment import Assessment
 from casadi_penalty.control.accuracy.error import drift
 from casadi_penalty.control.accuracy.gain import halved
-from casadi_penalty.control.accuracy.refinement import Assessment, Refiner
+from casadi_penalty.control.accuracy.refinement import Refiner
 from casadi_penalty.control.accuracy.splitting import Freedom
 from casadi_penalty.control.run import Run
 from casadi_penalty.control.solution import OcpSolution, inaccurate, result_of, trajectory_of

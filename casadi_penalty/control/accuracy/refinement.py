@@ -3,33 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.accuracy.error import TIGHTEST, interval_errors, signal_errors
-from casadi_penalty.control.accuracy.gain import Gain, gain, halved, level
+from casadi_penalty.control.accuracy.assessment import SETTLED, Assessment
+from casadi_penalty.control.accuracy.gain import level
 from casadi_penalty.control.accuracy.merging import merged
 from casadi_penalty.control.accuracy.sliding import aligned, can_slide, slid
 from casadi_penalty.control.accuracy.splitting import Excess, Freedom, Splitter, split
-from casadi_penalty.control.accuracy.structure import Structure
-from casadi_penalty.control.accuracy.violation import Violations, path_rows, violations
 from casadi_penalty.control.run import Run
-from casadi_penalty.control.solution import OcpSolution, Refinement, result_of, trajectory_of
+from casadi_penalty.control.solution import Refinement, result_of
 from casadi_penalty.control.transcription.mesh import SAME, Mesh, including, nearest
-from casadi_penalty.control.transcription.meshing import Meshing
 
 # With errors above this the path is too far off for its cost to be worth a second solve.
 _ROUGH = 1e-3
 # A solution with an error above this may be a false root of its equations, and is no start for the next.
 _ASTRAY = 0.5
-# The share of the tolerance that the check's own integrator may use.
-_INTEGRATOR = 1e-5
 # One refinement aims to lower the largest error by no more than this factor.
 _STRIDE = 1e-3
-# A draft's cost must settle to this share of the tolerance.
-_SETTLED = 0.1
 # The intervals that are left as they are may together use this share of the cost's tolerance.
 _SHARE = 0.3
 # An error in the cost that is this small beside the others is expected to go with them.
@@ -43,89 +35,9 @@ _ROUNDS_AFTER_MERGING = 3
 _SLIDES, _MOST_SWITCHES = 4, 100
 # They are moved again if that was done on a mesh whose error was this far above the tolerance.
 _EXACT = 10
-# Touches are moved once the obstacle holds the path to within this violation, and at most so often. They are in
-# place if that left a violation below this multiple of the tolerance's square root.
+# Touches are moved once the obstacle holds the path to within this violation, and at most so often.
+# They are in place if that left a violation below this multiple of the tolerance's square root.
 _HELD, _TOUCHES, _PLACED = 0.3, 8, 0.1
-
-
-class Assessment:
-    """A solution's errors. Each is measured when it is first asked for."""
-
-    def __init__(self, run: Run, meshing: Meshing, solution: OcpSolution) -> None:
-        self.solution, self.path, self._run = solution, trajectory_of(solution), run
-        self.meshing = meshing._replace(meshes=self.path.transcription.meshes)
-        self.intervals = self.path.transcription.intervals
-        # The solution with every interval halved, once `gain` has found it.
-        self.finer: Assessment | None = None
-
-    @cached_property
-    def dynamics(self) -> dict[int, Vector]:
-        arcs, tol = self.path.arcs, max(_INTEGRATOR * self._run.mesh_tol, TIGHTEST)
-        errors = {number: interval_errors(self.path, arc, tol) for number, arc in arcs.items()}
-        self.solution.interval_errors = np.concatenate(list(errors.values()))
-        return {
-            n: np.maximum(own, signal_errors(arcs[n], self.meshing.profiles)) for n, own in errors.items()
-        }
-
-    @cached_property
-    def violations(self) -> dict[int, Violations]:
-        return {number: violations(arc, self._run.options.tol) for number, arc in self.path.arcs.items()}
-
-    @cached_property
-    def gain(self) -> Gain | None:
-        """None if the solve on the finer mesh fails."""
-        path, meshes = self.path, self.meshing.meshes
-        if path.model.objective.is_constant() or meshes.keys() <= path.model.stepwise:
-            return Gain(0.0, 1.0, {number: np.zeros(len(mesh.methods)) for number, mesh in meshes.items()})
-        finer = meshes | {
-            n: halved(meshes[n], own.switches())
-            for n, own in self.structures.items()
-            if n not in path.model.stepwise
-        }
-        fine, start = self._run.sketch(
-            path.model,
-            self.meshing._replace(meshes=finer),
-            self.solution,
-            _SETTLED * self._run.mesh_tol,
-            False,
-        )
-        if not self._run.is_usable(result_of(fine)):
-            return None
-        self.finer = Assessment(self._run, self.meshing, fine)
-        return gain(path, self.finer.path, start)
-
-    @cached_property
-    def structures(self) -> dict[int, Structure]:
-        return {n: Structure(self.path, arc) for n, arc in self.path.arcs.items() if not arc.model.discrete}
-
-    @property
-    def error(self) -> float:
-        return float(max(own.max() for own in self.dynamics.values()))
-
-    @property
-    def accumulated(self) -> float:
-        return float(sum(own.sum() for own in self.dynamics.values()))
-
-    @property
-    def violation(self) -> float:
-        return float(max(own.amount.max() for own in self.violations.values()))
-
-    def meets(self, tol: float) -> bool:
-        return max(self.error, self.violation) <= tol and self.gain is not None and self.gain.total <= tol
-
-    def __str__(self) -> str:
-        parts = [f"the error is {self.error:.1e} in the dynamics"]
-        number = max(self.violations, key=lambda number: self.violations[number].amount.max())
-        arc, worst = self.path.arcs[number], self.violations[number]
-        if self.violation:
-            k = worst.amount.argmax()
-            time = arc.times(np.interp(k + worst.tau[k], np.arange(len(arc.part.mesh)), arc.part.mesh))
-            parts.append(
-                f"{self.violation:.1e} in {path_rows(arc.model).rows[worst.row[k]].name} at t = {time:.4g}"
-            )
-        if "gain" in vars(self):
-            parts.append(f"{self.gain.total:.1e} in the cost" if self.gain else "unknown in the cost")
-        return f"on {self.intervals} intervals {', '.join(parts[:-1])}{' and ' * (len(parts) > 1)}{parts[-1]}"
 
 
 @dataclass
@@ -324,7 +236,7 @@ class Refiner:
         meshing, guess = slid(run, model, last.meshing._replace(meshes=meshes), guess, moved, self.kept)
         if last.error > _ASTRAY and (fresh := run.best(model, meshing)).success:
             return Assessment(run, meshing, fresh)
-        solution = run.sketch(model, meshing, guess, _SETTLED * self._aim(last))[0]
+        solution = run.sketch(model, meshing, guess, SETTLED * self._aim(last))[0]
         # A solution that cheats on its mesh can be a worse start than the user's own.
         if not run.is_usable(result_of(solution)) and not run.is_spent(solution):
             again = run.solve(model, meshing, run.guess)

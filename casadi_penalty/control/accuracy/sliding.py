@@ -1,7 +1,7 @@
-"""Put mesh points on the switches of the controls and on the touches of obstacles, by letting the solver move them.
+"""Put mesh points on switches and on the touches of obstacles, by letting the solver move them.
 
-On a fixed mesh a switch sticks to the nearest mesh point, since a control that is half on is wasteful. So does the
-passing of a thin obstacle stick to the time at which the mesh is fine.
+On a fixed mesh a switch sticks to the nearest mesh point, since a control that is half on is wasteful. The
+passing of a thin obstacle likewise sticks to the time at which the mesh is fine.
 """
 
 from __future__ import annotations
