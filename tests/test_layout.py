@@ -5,7 +5,9 @@ import subprocess
 import sys
 from pathlib import Path
 
-PACKAGE = Path(__file__).parents[1] / "casadi_penalty"
+import casadi_penalty
+
+PACKAGE = Path(casadi_penalty.__file__).parent
 # NamedTuple's and ctypes' public names, CasADi's extension module, and the kernel's builds.
 NOT_OURS = {"_replace", "_fields", "_asdict", "_make", "_name", "_casadi", "_avx2", "_portable", "_cpu"}
 
