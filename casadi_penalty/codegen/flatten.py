@@ -24,6 +24,15 @@ def flatten(function: ca.Function, with_calls: bool = False) -> Flat:
     return flat
 
 
+def _expands(function: ca.Function) -> bool:
+    """Of CasADi's linear solvers, "symbolicqr" is arithmetic. An instruction does not say which it has."""
+    try:
+        function.expand()
+    except RuntimeError:
+        return False
+    return True
+
+
 class _Flattener:
     def __init__(self, function: ca.Function, with_calls: bool) -> None:
         # Holding the functions keeps their hashes, which are addresses, from being used again.
@@ -47,7 +56,10 @@ class _Flattener:
 
     def _is_arithmetic(self, function: ca.Function) -> bool:
         """Whether its own instructions are. MX's constpow has no derivative by its exponent; SX's has."""
-        return plain.EXPANDABLE.issuperset(self._codes.get(hash(function), ())) and all(
+        unknown = set(self._codes.get(hash(function), ())) - plain.EXPANDABLE
+        if unknown == {ca.OP_SOLVE} and _expands(function):
+            unknown = set()
+        return not unknown and all(
             node.dep(1).is_constant() for node in self._instructions(function, ca.OP_CONSTPOW)
         )
 

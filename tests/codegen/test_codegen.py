@@ -40,6 +40,13 @@ def check(nlp, codegen="auto", looped=True, seed=0):
     return ours
 
 
+@pytest.mark.parametrize(("solver", "looped"), [("symbolicqr", True), ("qr", False)])
+def test_a_symbolic_linear_solve_is_arithmetic(solver, looped):
+    q, x = ca.MX.sym("q", 2), ca.MX.sym("x", 2, 60)
+    step = ca.Function("step", [q], [ca.solve(ca.blockcat([[2 + q[0] ** 2, 1], [1, 3]]), ca.sin(q), solver)])
+    check({"x": ca.vec(x), "g": ca.vec(x[:, 1:] - step.map(59)(x[:, :-1]))}, looped=looped)
+
+
 def distinct_operations(nlp):
     functions = ModelFunctions(nlp)._functions
     once = functions.programs["parameters"]
