@@ -121,7 +121,7 @@ def test_translation(given, expected):
 
 
 def test_other_options_warn_once():
-    options = QUIET | {"ipopt.mu_strategy": "adaptive", "verbose_init": False}
+    options = QUIET | {"ipopt.mu_strategy": "adaptive", "verbose_init": True}
     with patched(replace="ipopt"), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         for _ in range(2):
