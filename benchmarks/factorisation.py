@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import timeit
 from collections.abc import Callable
 
@@ -15,7 +16,7 @@ _FRONTS = (300, 1000, 2000)
 
 
 def _seconds(call: Callable[[], object]) -> float:
-    return min(timeit.repeat(call, number=1, repeat=25))
+    return min(timeit.repeat(call, timer=time.process_time, number=1, repeat=10))
 
 
 def _staged(states: int) -> tuple[kernel.Ldl, np.ndarray]:

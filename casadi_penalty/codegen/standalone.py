@@ -53,6 +53,8 @@ def _literal(value: float) -> str:
 def casadi_source(name: str, functions: list[ca.Function]) -> str:
     """CasADi's comments hold the names of the user's Functions and symbols, so they are left out."""
     text = c_source(name, functions)
+    # A copy of nothing goes to a null pointer that is written as a sum, which C accepts and C++ does not.
+    text = re.sub(r"casadi_copy\([^;]*, 0\+ i\*0\);", ";", text)
     notice = text[: text.index("*/") + 2]
     return notice + re.sub(r"/\*.*?\*/", "", text[len(notice) :], flags=re.DOTALL)
 

@@ -45,6 +45,19 @@ def stock():
     return Mpc(ocp, grid=2, real_time=True, iterations=2, codegen="off"), {"level": 1}
 
 
+def tabled():
+    """A table, which keeps the model in CasADi's own C, beside a rate."""
+    ocp = Ocp(T=2)
+    x, u = ocp.state("x", start=0.5), ocp.control("u", bounds=(-1, 1))
+    wind = ocp.parameter("wind", value=0, varying=True)
+    ocp.parameter("most", value=3)
+    knots = np.linspace(-6, 6, 13)
+    ocp.set_der(x, u - ca.interpolant("drag", "bspline", [knots], np.tanh(knots))(x) + wind)
+    ocp.subject_to((ocp.der(u) <= 3) >= -3)
+    ocp.add_objective(ocp.integral((x - 1) ** 2 + 0.1 * u**2))
+    return Mpc(ocp, grid=5, real_time=True, codegen="off"), {"x": 0.5}
+
+
 def record(mpc, names):
     """Return a closed loop as the driver's script, and the code and control that each line should give."""
     script, rng, control = [], np.random.default_rng(0), np.zeros(1)
@@ -67,7 +80,8 @@ def record(mpc, names):
         if step != 34:
             state = np.array([mpc.solution.sample(name, mpc.solution.t[1]) for name in names])
         measured = state + 0.02 * rng.standard_normal(len(state)) + 3 * (step == 33)
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             control = mpc.step(measured, given, t, applied=applied)
         script.append(("step", measured, STATUSES.index(mpc.status), control))
     return script
@@ -147,8 +161,9 @@ def test_no_state_gives_a_control_outside_its_bounds(sanitised):
 
 
 @pytest.mark.slow
-def test_clang_builds_a_discrete_controller(tmp_path):
-    script = exported(stock, tmp_path / "out")
+@pytest.mark.parametrize("make", [stock, tabled])
+def test_clang_builds_discrete_time_and_tables(make, tmp_path):
+    script = exported(make, tmp_path / "out")
     compiler = "clang++" if shutil.which("clang++") else "g++"
     assert_follows([build(tmp_path / "out", compiler, "-O0")], script)
 
