@@ -52,6 +52,7 @@ def run(folder, *arguments):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if blocks(p, "python") or commands(p)], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_the_code_on_a_page_runs(page, tmp_path):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     code = blocks(page, "python")
@@ -65,6 +66,7 @@ def test_the_code_on_a_page_runs(page, tmp_path):
 
 
 @pytest.mark.parametrize("example", EXAMPLES, ids=lambda example: example.name)
+@pytest.mark.slow
 def test_an_example_runs_and_writes_what_it_says(example, tmp_path):
     assert run(tmp_path, str(example))
     promised = re.findall(r"Writes (\w+\.png)", example.read_text(encoding="utf-8"))

@@ -110,6 +110,7 @@ def test_ctrl_c_ends_the_batch_and_not_one_solve(monkeypatch):
         solve_many(projection(), {"p": points(3)}, workers=1)
 
 
+@pytest.mark.slow
 def test_script_needs_no_main_guard(tmp_path):
     (script := tmp_path / "script.py").write_text(
         "import casadi as ca, casadi_penalty as cp\n"
@@ -121,6 +122,7 @@ def test_script_needs_no_main_guard(tmp_path):
     assert (run.stdout, run.stderr) == ("[1, 2, 3]\n", "")
 
 
+@pytest.mark.slow
 def test_lost_process_loses_nothing(tmp_path):
     targets = points(20)
     given = [*targets[:5], Lethal(targets[5], tmp_path / "killed"), *targets[6:]]
@@ -128,6 +130,7 @@ def test_lost_process_loses_nothing(tmp_path):
     assert (tmp_path / "killed").exists()
 
 
+@pytest.mark.slow
 def test_problem_that_kills_every_worker_fails_alone():
     outcomes = solve_many(projection(), {"p": [1, Lethal(2), 3]}, workers=2, x0=1, **BOUNDS)
     assert [outcome.return_status for outcome in outcomes] == [
@@ -143,6 +146,7 @@ def test_workers_that_always_die_end_the_batch(monkeypatch):
         solve_many(projection(), {"p": points(1000)}, workers=2)
 
 
+@pytest.mark.slow
 def test_dask_worker_killed_during_the_batch(client, tmp_path):
     targets, before = points(200), set(client.run(os.getpid).values())
     given = [*targets[:90], Lethal(targets[90], tmp_path / "killed"), *targets[91:]]

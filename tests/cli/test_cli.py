@@ -109,6 +109,7 @@ def test_flags_override_the_files_options():
     ],
     ids=["limit", "nan", "infeasible", "mesh"],
 )
+@pytest.mark.slow
 def test_a_failure_exits_with_1_and_still_writes(text, flags, reason, capsys):
     assert solve("model.py", text, *flags, "--plot", "out.png")[0] == 1
     assert reason in capsys.readouterr().err

@@ -102,6 +102,7 @@ def infeasible():
 
 
 @pytest.mark.parametrize("name", ["asl:casadi-penalty", "casadi-penalty", "penalty"])
+@pytest.mark.slow
 def test_each_name_solves(name):
     named, model = pyo.SolverFactory(name), hs071()
     assert named.available() and ".".join(map(str, named.version()[:3])) in casadi_penalty.__version__
@@ -110,6 +111,7 @@ def test_each_name_solves(name):
 
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize], ids=str)
+@pytest.mark.slow
 def test_a_dual_is_the_objectives_derivative_by_the_limit(solver, sense):
     model = separable(sense)
     pyo.assert_optimal_termination(solver.solve(model))
@@ -122,6 +124,7 @@ def test_a_dual_is_the_objectives_derivative_by_the_limit(solver, sense):
 
 
 @pytest.mark.parametrize("sense", [pyo.minimize, pyo.maximize], ids=str)
+@pytest.mark.slow
 def test_a_warm_start_takes_values_and_both_kinds_of_dual(solver, sense, tmp_path):
     model = separable(sense)
     solver.solve(model)
@@ -168,6 +171,7 @@ def test_integer_variables_are_refused_by_name(solver, caplog):
     assert "integer variables are not supported: trucks." in caplog.text
 
 
+@pytest.mark.slow
 def test_the_manuals_example(capsys):
     page = (Path(__file__).parents[2] / "docs/pyomo-ampl-jump.md").read_text("utf-8")
     code = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]

@@ -89,6 +89,7 @@ def random_stage(random, inputs):
 
 @pytest.mark.parametrize("style", ["map", "calls", "sx"])
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_random_models(seed, style):
     random, count = np.random.default_rng(seed), 150
     kind, stage = ca.SX if style == "sx" else ca.MX, random_stage(random, 6)

@@ -180,6 +180,7 @@ def test_least_recently_used_goes_first(limit, folder, monkeypatch):
     assert not abandoned.exists()
 
 
+@pytest.mark.slow
 def test_processes_and_threads_at_once(folder):
     processes = [load_elsewhere() for _ in range(3)]
     with ThreadPoolExecutor(4) as pool:

@@ -213,6 +213,7 @@ def with_aerosandbox(_):
     ("solve", "name"),
     [(with_rockit, "penalty"), (with_rockit, "ipopt"), (with_do_mpc, "ipopt"), (with_aerosandbox, "ipopt")],
 )
+@pytest.mark.slow
 def test_toolbox_agrees_with_its_ipopt_answer(solve, name):
     expected, theirs = solve("ipopt")
     with patched(replace="ipopt" if name == "ipopt" else None):

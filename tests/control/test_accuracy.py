@@ -185,6 +185,7 @@ PROBLEMS += [fence, moving_fence, pulse, weak_pulse, ridge, relaxation]
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.slow
 def test_the_default_is_the_optimum(problem):
     ocp, optimum = problem()
     sol = ocp.solve(**QUIET)
@@ -231,12 +232,14 @@ def test_constraints_hold_between_the_points():
 
 
 @pytest.mark.parametrize("method", [None, "multiple_shooting"])
+@pytest.mark.slow
 def test_switches_become_mesh_points_and_the_control_keeps_its_bounds(method):
     sol = pumping()[0].solve(method, mesh_tol=1e-5, **QUIET)
     assert np.abs(sol.t[:, None] - np.pi * np.arange(1, 7)).min(axis=0).max() < 2e-3
     assert np.abs(sol.sample("u", sol.T * FINELY)).max() <= 1
 
 
+@pytest.mark.slow
 def test_degrees_rise_and_intervals_merge_but_a_named_grid_and_method_stay():
     free = unstable()[0].solve(mesh_tol=1e-7, **QUIET)
     assert "to 7" in repr(free)

@@ -54,6 +54,7 @@ IDENTITIES = {
 
 @pytest.mark.parametrize("settings", [{}, {"mesh_tol": 1e-6}], ids=str)
 @pytest.mark.parametrize("name", IDENTITIES)
+@pytest.mark.slow
 def test_any_function_may_be_in_the_dynamics(name, settings):
     ocp = Ocp(T=3)
     x, u = ocp.state("x", start=1), ocp.control("u")

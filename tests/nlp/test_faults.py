@@ -106,6 +106,7 @@ for k in range(100_000):
 """
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_100_000_solves():
     done = subprocess.run([sys.executable, "-c", MANY_SOLVES], capture_output=True, text=True, check=True)
     early, late = map(int, done.stdout.split())

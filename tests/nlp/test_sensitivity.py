@@ -156,6 +156,7 @@ def test_a_jacobian_solves_once():
     assert len(iterates) == 2 * once
 
 
+@pytest.mark.slow
 def test_large_problem_needs_no_dense_pattern():
     n = 30_000  # a dense pattern would take 7 GB
     x, p = ca.SX.sym("x", n), ca.SX.sym("p")
