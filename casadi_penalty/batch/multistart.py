@@ -31,7 +31,7 @@ def multistart(
     progress: bool | None = None,
     **arguments: Any,
 ) -> list[Outcome]:
-    """Solve from `starts` points, and return the distinct minima found, the lowest first.
+    """Solve from `starts` points, and return the distinct minima found, the best first.
 
     The points are a Latin hypercube in the box `within` = (lower, upper), by default lbx and ubx; x0, if
     given, is one of them. Two minima are the same when every variable agrees to `separation`, relative
@@ -62,7 +62,8 @@ def multistart(
     outcomes = solve_many(solver, batch, workers=workers, client=client, progress=progress, **arguments)
 
     minima: list[Outcome] = []
-    for outcome in sorted((outcome for outcome in outcomes if outcome.success), key=lambda o: o.f):
+    sense = -1 if solver_of(solver).options.maximise else 1
+    for outcome in sorted((outcome for outcome in outcomes if outcome.success), key=lambda o: sense * o.f):
         gap = separation * np.maximum(np.abs(outcome.x), np.minimum(upper - lower, 1))
         if not any(np.all(np.abs(outcome.x - known.x) <= gap) for known in minima):
             minima.append(outcome)

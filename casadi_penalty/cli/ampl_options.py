@@ -13,7 +13,9 @@ from casadi_penalty.sqp.options import DECLARED, Options
 # Each caller adds "_options" to the name by which it knows the solver. Later ones take precedence.
 VARIABLES = ("casadi-penalty_options", "casadi_penalty_options", "penalty_options")
 # The others are Python objects, or for the command to decide.
-IN_TEXT = [name for name in DECLARED if name not in ("iteration_callback", "equality", "error_on_fail")]
+IN_TEXT = [
+    name for name in DECLARED if name not in ("iteration_callback", "equality", "error_on_fail", "maximise")
+]
 # Names that only IPOPT's own program takes.
 _ALIASES = {"maxit": "max_iter", "outlev": "ipopt.print_level"}
 _NOT_NEEDED = ("halt_on_ampl_error",)
@@ -33,6 +35,10 @@ def read(words: Sequence[str]) -> tuple[Options, int, list[str]]:
         raise ValueError(f"Option {name!r} can be set only from Python.")
     given = {name: value for name, value in given.items() if name not in _NOT_NEEDED}
     options, ignored = translate(merged("penalty", None, given))
+    if options.get("maximise"):
+        raise ValueError(
+            "An option that maximises changes the problem. Give the objective that sense in the model."
+        )
     ignored = sorted(name.removeprefix("ipopt.") for name in ignored)
     return Options.parse({"print_level": 2} | IPOPT_SUCCESS | options), int(wantsol), ignored
 

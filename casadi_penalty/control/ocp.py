@@ -127,4 +127,6 @@ def parse_options(options: dict[str, Any], caller: Callable[..., Any]) -> Option
         nearest = ["grid"] if name == "N" else difflib.get_close_matches(name, [*own, *DECLARED], n=1)
         if nearest and nearest[0] in own and nearest[0] != name:
             raise ValueError(f"Unknown option {name!r}. Did you mean {nearest[0]!r}?")
-    return Options.parse(options)
+    if (parsed := Options.parse(options)).maximise:
+        raise ValueError("An Ocp's objective is always minimised. To maximise a term, add its negative.")
+    return parsed

@@ -47,7 +47,7 @@ _ALREADY_SO = {
 _REPORTS = {"verbose", "verbose_init", "show_eval_warnings", "warn_initial_bounds", "eval_errors_fatal"}
 # Options that can state another problem: the values that do not, and what to do in place of the others.
 _SAME_PROBLEM: dict[str, tuple[Callable[[Any], bool], str]] = {
-    "obj_scaling_factor": (lambda v: v > 0, "To maximise, negate the cost."),
+    "obj_scaling_factor": (lambda v: v > 0 or v < 0, "To ignore the cost, leave it out."),
     "mu_target": (lambda v: v == 0, "Add the barrier to the cost."),
     "nlp_lower_bound_inf": (lambda v: v <= -NO_BOUND, "Write -inf for no bound."),
     "nlp_upper_bound_inf": (lambda v: v >= NO_BOUND, "Write inf for no bound."),
@@ -126,6 +126,8 @@ def _from_ipopt(given: dict[str, Any], ignored: list[str]) -> dict[str, Any]:
         elif name == "print_level":
             # IPOPT prints a summary from 3, and its table of iterations from 5.
             options["print_level"] = int(value >= 3) + int(value >= 5)
+        elif name == "obj_scaling_factor" and value < 0:
+            options["maximise"] = True
         elif name == "hessian_approximation":
             options["hessian"] = _HESSIANS[value]
         elif name not in _READ_LATER and (name, value) != ("bound_relax_factor", 0):

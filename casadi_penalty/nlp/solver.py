@@ -11,6 +11,7 @@ from time import perf_counter
 from typing import Any
 
 from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
+from casadi_penalty.nlp import maximising
 from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.nlp.kinks.solver import KinkSolver
 from casadi_penalty.nlp.smooth import Run, SmoothSolver
@@ -29,7 +30,7 @@ class Solver:
             raise RuntimeError(
                 f"Option 'equality' has {len(options.equality)} entries, but g has {problem.m} rows."
             )
-        smooth = SmoothSolver(problem, options, lam_p)
+        smooth = SmoothSolver(maximising.negated(problem) if options.maximise else problem, options, lam_p)
         self.functions, self.kinks = smooth.functions, KinkSolver(smooth)
         # Whoever uses the buffers of `functions` or `kinks` holds this.
         self.lock = threading.Lock()
@@ -46,6 +47,8 @@ class Solver:
     ) -> Result:
         """Take any of ARGUMENTS as a vector or a number. `soft` is each row's price for violation."""
         options = self.options
+        if options.maximise:
+            arguments = maximising.mirrored_start(self.problem, arguments)
         observer = None if callback is None else _Observer(callback, options)
         run = Run(
             perf_counter(),
@@ -65,6 +68,8 @@ class Solver:
                 result = self.kinks.solve(values, run)
             finally:
                 self._thread = None
+        if options.maximise:
+            result = maximising.mirrored(result)
         if observer:
             result.effort |= {"n_call_callback_fun": observer.calls, "t_wall_callback_fun": observer.seconds}
         log.summarise(result, options)
@@ -85,7 +90,7 @@ class _Observer:
             return False
         started = perf_counter()
         try:
-            return self._callback(point)
+            return self._callback(maximising.mirrored_point(point) if self._options.maximise else point)
         except Exception as error:
             if not self._options.iteration_callback_ignore_errors or "KeyboardInterrupt" in str(error):
                 raise

@@ -89,6 +89,9 @@ class Options:
     iteration_callback_step: int = _option(1, _STRIDE, "Call it only at every so many iterates.")
     iteration_callback_ignore_errors: bool = _option(False, _FLAG, "If it raises, warn and go on.")
     equality: Any = _option(None, _FLAGS, "Which rows are equalities; checked against the bounds.")
+    maximise: bool = _option(
+        False, _FLAG, "Find a maximum of f, with `nlpsol` or Opti; the multipliers change sign."
+    )
 
     @classmethod
     def parse(cls, given: Mapping[str, Any] | None) -> Options:

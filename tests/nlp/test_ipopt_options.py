@@ -54,7 +54,7 @@ def test_tuning_gets_one_warning_at_the_users_line():
         ({"ipopt.max_itr": 3}, "Did you mean 'ipopt.max_iter'"),
         ({"expnd": True}, "Did you mean 'expand'"),
         ({"ipopt.tol": "small"}, "'ipopt.tol' must be a number"),
-        ({"ipopt.obj_scaling_factor": -1}, "negate the cost"),
+        ({"ipopt.obj_scaling_factor": 0}, "leave it out"),
         ({"ipopt.mu_target": 0.1}, "mu_target"),
         ({"ipopt.nlp_upper_bound_inf": 1e3}, "nlp_upper_bound_inf"),
         ({"discrete": [False, True]}, "continuous"),

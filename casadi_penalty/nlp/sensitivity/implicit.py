@@ -15,6 +15,7 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nlp.kinks.pieces import Pieces
+from casadi_penalty.nlp.maximising import mirrored
 from casadi_penalty.nlp.sensitivity.kkt import Kkt
 from casadi_penalty.nlp.sensitivity.lifetime import keep_alive
 from casadi_penalty.nlp.sensitivity.node import Node, depending_on
@@ -41,6 +42,10 @@ def as_function(
     inputs = [ca.MX.sym(key, node.numel_in(key)) for key in names]
     # The answer depends on the parameters and the bounds, but not on the start.
     outputs = node.apply(inputs, keep_alive(node, depending_on(inputs[1:6])))
+    if solver.options.maximise:
+        # The node is the minimisation's.
+        for k in map(ca.nlpsol_out().index, ("f", "lam_x", "lam_g", "lam_p")):
+            outputs[k] = -outputs[k]
     if shape := solver.problem.shapes.get("p"):
         inputs[1], outputs[5] = ca.reshape(inputs[1], shape), ca.reshape(outputs[5], shape)
     names_out = ca.nlpsol_out() + ["status"] * status
@@ -66,6 +71,8 @@ class _Solve(Node):
 
     def compute(self, *inputs: Vector) -> Iterator[Any]:
         result = self._solve(dict(zip(ARGUMENTS, inputs, strict=True)))
+        if self._solver.options.maximise:
+            result = mirrored(result)
         point, (lbx, ubx, lbg, ubg) = result.point, inputs[2:6]
         yield from (*point, result.lam_p, STATUSES.index(result.status))
         pairs = (point.x, point.g), (point.lam_x, point.lam_g), (lbx, lbg), (ubx, ubg)
