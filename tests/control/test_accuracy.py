@@ -77,13 +77,15 @@ def post():
     return ocp, (np.sqrt(lengths**2 - RADIUS**2).sum() + RADIUS * arc) ** 2
 
 
-def fence(drift=0):
+def fence(drift=0, wind=False):
     """The straight path meets it much earlier than the best one, which goes over its top, at (1, 2)."""
     ocp = Ocp()
     p, u = ocp.state("p", 2, start=[0, 0], end=[10 + drift, 0]), ocp.control("u", 2)
-    ocp.set_der(p, u + ca.DM([drift, 0]))
+    # A wind that is a function of time, and that a change of the control undoes.
+    gust = ocp.parameter("gust", value=lambda t: np.sin(3 * t), varying=True) if wind else 0
+    ocp.set_der(p, u + ca.vertcat(drift, gust))
     ocp.subject_to(((p[0] - drift * ocp.t - 1) / 0.02) ** 2 + ((p[1] + 1) / 3) ** 2 >= 1)
-    ocp.add_objective(ocp.integral(ca.sumsqr(u)))
+    ocp.add_objective(ocp.integral(ca.sumsqr(u + ca.vertcat(0, ca.sin(3 * ocp.t) * wind))))
     angles = np.linspace(0, np.pi, 20001)
     edge = np.column_stack([1 + 0.02 * np.cos(angles), 3 * np.sin(angles) - 1])
     around = ConvexHull(np.vstack([[0, 0], [10, 0], edge[edge[:, 1] > 0]])).area
@@ -94,17 +96,26 @@ def moving_fence():
     return fence(drift=3)
 
 
-def pulse(area=1):
+def fence_in_a_wind():
+    return fence(wind=True)
+
+
+def pulse(area=1, as_parameter=False):
     """It falls between the points of 50 intervals and of 100, and the control must undo it."""
     ocp, width = Ocp(T=10), 0.004
     x, u = ocp.state("x", start=0, end=0), ocp.control("u")
-    ocp.set_der(x, u + 0.1 + area * ca.exp(-(((ocp.t - 3.337) / width) ** 2)) / width / np.sqrt(np.pi))
+    push = 0.1 + area * ca.exp(-(((ocp.t - 3.337) / width) ** 2)) / width / np.sqrt(np.pi)
+    ocp.set_der(x, u + (ocp.parameter("push", value=push, varying=True) if as_parameter else push))
     ocp.add_objective(ocp.integral(u**2))
     return ocp, (1 + area) ** 2 / 10
 
 
 def weak_pulse():
     return pulse(area=0.003)
+
+
+def pulse_as_a_parameter():
+    return pulse(area=0.01, as_parameter=True)
 
 
 def ridge():
@@ -181,7 +192,7 @@ def kinetics():
 
 
 PROBLEMS = [stiff, oscillating, unstable, tiny, wall, post, gate, pumping, limited_rate, jump, kinetics]
-PROBLEMS += [fence, moving_fence, pulse, weak_pulse, ridge, relaxation]
+PROBLEMS += [fence, moving_fence, fence_in_a_wind, pulse, weak_pulse, pulse_as_a_parameter, ridge, relaxation]
 
 
 @pytest.mark.parametrize("problem", PROBLEMS)

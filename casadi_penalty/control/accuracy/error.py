@@ -115,16 +115,21 @@ def drift(path: Trajectory, limit: float = _FAR) -> Drift | None:
 
 def signal_errors(arc: Arc, profiles: Mapping[str, Profile]) -> Vector:
     """Return what each interval misses of the integral of a parameter that is a function of time."""
-    errors = np.zeros(arc.part.intervals)
+    errors, widths = np.zeros(arc.part.intervals), np.diff(arc.part.mesh)
+    # Gauss's rule, on panels as short as the integrator's steps would be.
+    panels = np.ceil(_IN_PHASE / len(_NODES) * widths).astype(int)
+    lengths = np.repeat(widths / panels, panels)
+    starts, firsts = np.cumsum(lengths) - lengths, np.cumsum(panels) - panels
     for signal in arc.model.visible(Kind.SIGNAL):
         if profiles[signal.name].smooth and not arc.model.discrete:
-            fractions = arc.within((_NODES + 1) / 2)[0]
+            fractions = (starts[:, None] + np.outer(lengths, _NODES + 1) / 2).ravel()
             t0, T = arc.model.phase.expected(profiles)
             true = profiles[signal.name].read(fractions, t0 + T * fractions).T
-            means = true.reshape(signal.size, len(errors), -1) @ _WEIGHTS / 2
+            means = true.reshape(signal.size, len(lengths), -1) @ _WEIGHTS / 2
+            means = np.add.reduceat(means, firsts, axis=1) / panels
             used = arc.values.q[arc.model.entries(signal)].reshape(signal.size, -1, 2).mean(axis=2)
             sizes = np.abs(true).max(axis=1, keepdims=True, initial=1e-300)
-            errors = np.maximum(errors, (np.abs(means - used) / sizes).max(axis=0) * np.diff(arc.part.mesh))
+            errors = np.maximum(errors, (np.abs(means - used) / sizes).max(axis=0) * widths)
     return errors
 
 

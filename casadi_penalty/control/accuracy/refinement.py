@@ -10,7 +10,7 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.control.accuracy.assessment import SETTLED, Assessment
 from casadi_penalty.control.accuracy.gain import level
 from casadi_penalty.control.accuracy.merging import merged
-from casadi_penalty.control.accuracy.sliding import aligned, can_slide, slid
+from casadi_penalty.control.accuracy.sliding import aligned, can_slide, slid, slides_exactly
 from casadi_penalty.control.accuracy.splitting import Excess, Freedom, Splitter, split
 from casadi_penalty.control.run import Run
 from casadi_penalty.control.solution import Refinement, result_of
@@ -107,6 +107,8 @@ class Refiner:
                 history.append(self._solve(last, meshes, switches, touches))
                 if touches:
                     self._touched, self._touched_at = self._touched + 1, history[-1].violation
+                    if not all(self._is_near(history[-1], number, own) for number, own in touches.items()):
+                        self._touched_at = np.inf
                 if switches:
                     self._slides, self._slid_at = self._slides + 1, history[-1].error
             elif last.solution.success or not finish:
@@ -144,7 +146,7 @@ class Refiner:
             # A polynomial control would cheat its way past the switch.
             if (
                 free.points
-                and can_slide(arc.part)
+                and slides_exactly(arc.part)
                 and (arc.part.held.all() or (free.holding and structure.may_hold))
             ):
                 own = structure.switches()
@@ -169,6 +171,13 @@ class Refiner:
                 if len(own := own[np.abs(kept[nearest(kept, own)] - mesh[nearest(mesh, own)]) > SAME]):
                     found[number] = own
         return found
+
+    def _is_near(self, moved: Assessment, number: int, touches: Vector) -> bool:
+        """A move that is right only to first order must be repeated until it is short."""
+        now = moved.structures[number].touches()
+        if slides_exactly(moved.path.arcs[number].part) or not len(now):
+            return True
+        return np.abs(touches[nearest(touches, now)] - now).max() <= self.tol**0.5
 
     def _split(self, last: Assessment, switches: dict[int, Vector], moving: bool) -> dict[int, Mesh]:
         tol, splitters = self._aim(last), {}

@@ -35,11 +35,15 @@ _SETTLED = 1e-8
 
 
 def can_slide(part: Part) -> bool:
+    return not (part.sequential or (part.model.rates and part.held.any()))
+
+
+def slides_exactly(part: Part) -> bool:
     """Whether no number in the program depends on where the mesh points are."""
     model = part.model
-    if part.sequential or model.visible(Kind.SIGNAL) or (model.rates and part.held.any()):
-        return False
-    return all(row.soft == np.inf for row in model.rows)
+    return (
+        can_slide(part) and not model.visible(Kind.SIGNAL) and all(row.soft == np.inf for row in model.rows)
+    )
 
 
 def aligned(mesh: Mesh, switches: Vector, kept: Vector) -> Mesh:

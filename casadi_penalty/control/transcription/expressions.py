@@ -14,7 +14,7 @@ from weakref import WeakKeyDictionary
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.arrays import to_dm
+from casadi_penalty.arrays import Vector, to_dm
 from casadi_penalty.control.statement.model import Dynamics, Totals
 from casadi_penalty.control.statement.symbols import Kind, Quantity, When
 from casadi_penalty.control.transcription.interval import Interval, Scheme, between
@@ -128,7 +128,10 @@ class Graph:
         x, u, z = (self._matrix((part.number, kind)) for kind in UNKNOWNS)
         signals = self.signals[part.number]
         c = ca.vertcat(self._matrix(VARIABLES), self._p[: self._model.first.size(Kind.PARAMETER), 0])
-        values = Values(x, u, z, _cut(self._p, signals.reshape(2 * part.intervals, signals.shape[2])), c)
+        q = _cut(self._p, signals.reshape(2 * part.intervals, signals.shape[2]))
+        if signals.size and part.number in self._moves:
+            q = _carried(q, part.mesh, self._moves[part.number])
+        values = Values(x, u, z, q, c)
         return values._replace(x=_simulate(part, values, kicks)) if part.sequential else values
 
     def _matrix(self, key: Key) -> ca.MX:
@@ -138,6 +141,14 @@ class Graph:
 def _cut(vector: ca.MX, positions: Integers) -> ca.MX:
     first = int(positions.flat[0]) if positions.size else 0
     return ca.reshape(vector[first : first + positions.size, 0], *positions.shape[::-1])
+
+
+def _carried(q: ca.MX, mesh: Vector, moves: ca.MX) -> ca.MX:
+    """Return the varying parameters at the moved ends of each interval, along the line that they follow."""
+    numbers = np.repeat(np.arange(len(mesh) - 1), 2)
+    rises = q[:, (2 * numbers + 1).tolist()] - q[:, (2 * numbers).tolist()]
+    shares = moves[(numbers + np.arange(len(numbers)) % 2).tolist()] / np.diff(mesh)[numbers]
+    return q + rises * ca.repmat(shares.T, q.size1(), 1)
 
 
 def _inputs(part: Part, values: Values, scheme: Scheme, numbers: Integers) -> list[Any]:
