@@ -70,6 +70,12 @@ def from_dm(matrix: ca.DM) -> Vector:
     return values if columns == 1 else values.reshape(columns, rows).T
 
 
+def nonzeros(matrix: ca.DM) -> Vector:
+    if (count := matrix.nnz()) < _LONG:
+        return np.array(matrix.nonzeros(), float)
+    return from_dm(ca.sparsity_cast(matrix, ca.Sparsity.dense(count)))
+
+
 class _Courier(ca.Callback):
     """CasADi converts a DM entry by entry, but shows a Callback the raw memory of its inputs and outputs."""
 

@@ -12,7 +12,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.arrays import Indices, Vector, distinct, matches
+from casadi_penalty.arrays import Indices, Vector, distinct, matches, nonzeros
 from casadi_penalty.codegen.graph import ARGUMENTS, CONST, FROM_CASADI, INPUT, Call, Flat, Graph, NotFlat
 from casadi_penalty.codegen.plain import is_map
 
@@ -133,7 +133,7 @@ class Tracer:
         if code in _SPLITS:
             return np.split(given[0], node.info()["offset"][1:-1])
         if code == ca.OP_CONST:
-            return [self._constants(np.array(node.to_DM().nonzeros(), float))]
+            return [self._constants(nonzeros(node.to_DM()))]
         if code in _REDUCTIONS and node.nnz():
             (operation, magnitudes), terms = _REDUCTIONS[code], given[0]
             if magnitudes:
@@ -203,7 +203,7 @@ class Tracer:
             pairs, where = np.unique(pairs, return_inverse=True)
             columns, rows = np.divmod(pairs, max(len(x), 1))
             if matrix.is_constant():
-                entries = self._constants(np.bincount(where, matrix.to_DM().nonzeros()).astype(float))
+                entries = self._constants(np.bincount(where, nonzeros(matrix.to_DM())).astype(float))
             else:
                 entries = self._sum_by(where, entries)
         return self._reduce(self.add(_MUL, entries, self.add(_MUL, x[rows], y[columns]))[:, None])

@@ -42,10 +42,12 @@ class PieceFinder {
     for (int k = 0; k < pieces.columns(); ++k) {
       const auto terms = pieces[k];
       const int size = trace(terms);
-      if (size > kLargePiece && terms.size() > kManyTerms && is_chain(terms, size)) {
+      // A shape that has been kept whole before is no chain.
+      const bool doubtful = size > kLargePiece && terms.size() > kManyTerms && !group_of_.count(key());
+      if (doubtful && is_chain(terms, size)) {
         for (const int& term : terms) trace({&term, &term + 1}), record();
       } else {
-        if (size > kLargePiece && terms.size() > kManyTerms) trace(terms);
+        if (doubtful) trace(terms);
         record();
       }
     }
@@ -168,7 +170,7 @@ class PieceFinder {
   }
 
   int emit(int op, int a, int b) {
-    shape_.insert(shape_.end(), {op, a, b});
+    shape_.push_back(op), shape_.push_back(a), shape_.push_back(b);
     return length(shape_) / 3 - 1;
   }
   int emit_input(int source, bool variable) {
@@ -210,18 +212,24 @@ class PieceFinder {
     return length(shape_) / 3;
   }
 
+  // Equal constants need not be one node, so a small cache does; a dense matrix would fill a map.
   int constant(double value) {
-    const auto [entry, fresh] = constants_.try_emplace(value, graph.size());
-    if (fresh) graph.add(kCONST, 0, 0, value);
-    return entry->second;
+    int& known = constants_[std::hash<double>()(value) % constants_.size()];
+    if (known < 0 || graph.value[known] != value) known = graph.add(kCONST, 0, 0, value);
+    return known;
+  }
+
+  const std::string& key() {
+    key_.clear();
+    for (const Indices* part : {&shape_, &sums_})
+      key_.append(reinterpret_cast<const char*>(part->data()), part->size() * sizeof(int));
+    return key_;
   }
 
   // Add the traced piece to the group of its shape.
   void record() {
     const int size = length(shape_) / 3;
-    shape_.insert(shape_.end(), sums_.begin(), sums_.end());
-    key_.assign(reinterpret_cast<const char*>(shape_.data()), shape_.size() * sizeof(int));
-    const auto [entry, fresh] = group_of_.try_emplace(key_, length(groups));
+    const auto [entry, fresh] = group_of_.try_emplace(key(), length(groups));
     if (fresh) {
       Group& group = groups.emplace_back();
       for (int k = 0; k < size; ++k) {
@@ -249,7 +257,7 @@ class PieceFinder {
   Indices local_, visit_, stack_, shape_, inputs_, rows_, sums_;
   std::string key_;
   std::unordered_map<std::string, int> group_of_;
-  std::unordered_map<double, int> constants_;
+  Indices constants_ = Indices(1024, -1);
 };
 
 }  // namespace penalty
