@@ -30,10 +30,7 @@ class Callee:
         )
         self.values = with_mapped_jacobians(self.values)
         kinds = [function, *plain.callees(function)]
-        # `is_a` does not know these families, but each has an option of its own.
-        self.solves = any(
-            own.has_option(key) for own in kinds for key in ("augmented_options", "implicit_input")
-        )
+        self.solves = any(plain.is_integrator(own) or plain.is_rootfinder(own) for own in kinds)
         self._scheme = variational.scheme_of(function)
         self._in_python = any(own.class_name() == "CallbackInternal" for own in kinds)
 

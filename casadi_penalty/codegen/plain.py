@@ -29,6 +29,15 @@ def is_map(function: ca.Function) -> bool:
     return function.class_name() in _MAPS
 
 
+def is_integrator(function: ca.Function) -> bool:
+    """`is_a` does not know this family, or the next, but each has an option of its own."""
+    return function.has_option("augmented_options")
+
+
+def is_rootfinder(function: ca.Function) -> bool:
+    return function.has_option("implicit_input")
+
+
 def is_graph(function: ca.Function) -> bool:
     """Whether CasADi's `expand` would look inside it."""
     return function.class_name() in _CLASSES

@@ -10,7 +10,7 @@ from typing import Any
 import casadi as ca
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.codegen import compiler, emit
+from casadi_penalty.codegen import compiler, emit, plain
 from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.gauss_newton import gauss_newton
@@ -129,9 +129,18 @@ def require_c_form(function: ca.Function) -> None:
     for inner in function.find_functions():
         if inner.is_a("SXFunction") or inner.is_a("MXFunction") or "Map" in inner.class_name():
             continue
-        try:
-            c_source("probe", [inner])
-        except compiler.CompileError:
+        if not _has_c_form(inner):
             raise compiler.CompileError(
                 f"The model calls {inner.name()!r} ({inner.class_name()}), which cannot be turned into C."
-            ) from None
+            )
+
+
+def _has_c_form(function: ca.Function) -> bool:
+    """CasADi prints a warning when it is asked in vain, so it is not asked about the usual cases."""
+    if plain.is_integrator(function) or function.class_name() in ("CallbackInternal", "Newton"):
+        return False
+    try:
+        c_source("probe", [function])
+    except compiler.CompileError:
+        return False
+    return True

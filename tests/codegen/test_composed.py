@@ -38,6 +38,15 @@ class Cube(ca.Callback):
         return ca.Function(name, [x, ca.MX.sym("y")], [3 * x**2], inputs, outputs, options)
 
 
+def asserting(a, b, p):
+    """A function with sparse, empty and unused arguments and results."""
+    matrix, nothing, s = ca.MX.sym("matrix", ca.Sparsity.lower(2)), ca.MX.sym("nothing", 0), ca.MX.sym("s")
+    results = [ca.sin(matrix @ matrix).attachAssert(s > 0, "s > 0"), ca.MX(2, 2), s * matrix.T, s]
+    given = ca.tril(ca.blockcat([[a, 0], [b, a * b]])), ca.MX(0, 1), p[0]
+    first, _, second, _ = ca.Function("asserting", [matrix, nothing, s], results)(*given)
+    return first[1, 0] * second[0, 1]
+
+
 CUBE = Cube()
 STAGE = {
     "table": lambda a, b, p: CURVE(a * b) * ca.sin(a),
@@ -46,6 +55,7 @@ STAGE = {
     "of parameters alone": lambda a, b, p: a * b * CURVE(2 * CURVE(p[0])) + CURVE(a * CURVE(p[1])),
     "one fixed argument": lambda a, b, p: SURFACE(ca.vertcat(p[0], a)) * b,
     "rootfinder": lambda a, b, p: newton()(0, a * b) * ca.cos(b),
+    "assertion": asserting,
     "Callback": lambda a, b, p: CUBE(a + p[0]) * b,
 }
 
@@ -230,3 +240,9 @@ def test_an_integrator_that_fails_on_a_thread_makes_the_point_invalid(monkeypatc
     solver(x0=5)
     assert solver.stats()["return_status"] == "Invalid_Number_Detected"
     assert solver(x0=0)["x"].full() == pytest.approx(0.8, abs=1e-4)
+
+
+def test_an_integrator_is_refused_as_c_without_a_word_from_casadi(capfd):
+    with pytest.raises(RuntimeError, match=r"'advance' .* cannot be turned into C"):
+        split(shooting("cvodes", 2, {}), "on")
+    assert capfd.readouterr() == ("", "")
