@@ -1,3 +1,4 @@
+// This is built once and shared by the kernels, so it must use no Pack.
 #include "linalg/eigen.hpp"
 
 #include <Eigen/Cholesky>
@@ -42,9 +43,9 @@ bool EigenvalueClipper::clip(double* matrix, int size) {
     *matrix = 0;
     return true;
   }
-  const double noise = 1e-13 * max_norm(matrix, size * size);
-  if (noise == 0) return false;
   Eigen::Map<Eigen::MatrixXd> block(matrix, size, size);
+  const double noise = 1e-13 * block.cwiseAbs().maxCoeff();
+  if (noise == 0) return false;
   auto& [copy, eigen] = workspace_->by_size[size];
 
   // A Cholesky factorisation costs a twentieth of the eigenvalues, and often shows there is nothing to do.
