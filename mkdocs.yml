@@ -51,5 +51,6 @@ nav:
   - Inside:
       - method.md
       - code-generation.md
+      - factorisation.md
       - performance.md
       - architecture.md

@@ -160,6 +160,18 @@ def test_dear_factors_are_spared_by_correctors_and_many_borders(seed):
     assert dense.error(qp.d, qp.lam) < 1e-7
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_steps_past_blocking_bounds_end_at_the_solution(seed):
+    random, size = np.random.default_rng(seed), 1100
+    hessian = 2.01 * np.eye(size) - np.eye(size, k=1) - np.eye(size, k=-1)
+    jacobian, ones = np.eye(size) + np.diag(random.normal(size=size - 3), 3), np.ones(size)
+    gradient, value = random.normal(0, 3, size), random.normal(0, 0.3, size)
+    dense = Dense(hessian, jacobian, gradient, -ones, ones, value, -ones, ones / 2, -50 * ones, 50 * ones)
+    qp = dense.load()
+    assert qp.interior_point(100, 1e-13) == kernel.SOLVED
+    assert dense.error(qp.d, qp.lam) < 1e-4
+
+
 def test_a_few_swaps_update_the_factors():
     updates = 0
     for seed in SEEDS:

@@ -26,6 +26,7 @@ class InteriorPoint {
   // `first_gap`. Stop when the gap is below `looseness` times what the step gains.
   Outcome solve(Solution& solution, double first_gap, double looseness) {
     list_pairs();
+    bold_steps_left_ = qp_.n + qp_.m >= kLargeForBold ? kMostBoldSteps : 0;
     start(solution, first_gap / std::max(pairs_.size(), 1));
     return iterate(solution, looseness);
   }
@@ -94,6 +95,11 @@ class InteriorPoint {
   static constexpr int kMostCorrectors = 3;
   // Gondzio's values: aim at a step this much longer, and at products within this factor of the centre.
   static constexpr double kStretch = 1.5, kFurther = 0.3, kCentral = 10;
+  // Among thousands of pairs a few hold back all the rest, so a middling step goes kFurther than they allow,
+  // and they rebound. That leaves residuals in them, so only the first steps may, and none that calls for a
+  // restart.
+  static constexpr int kLargeForBold = 2000, kMostBoldSteps = 4;
+  static constexpr double kTooShortForBold = 0.15, kBoldBelow = 0.7, kLongestBold = 0.9;
 
   struct Kink {
     int row;
@@ -266,11 +272,18 @@ class InteriorPoint {
       const double share = 1 - kClearance * std::min(1.0, ratio / kFast);
       lengths = lengthen(pairs_.reach(share), share, centre);
     }
+    const double allowed = lengths.shorter();
+    if (bold_steps_left_ > 0 && allowed > kTooShortForBold && allowed < kBoldBelow) {
+      --bold_steps_left_;
+      const auto longer = [](double step) { return std::max(step, std::min(step + kFurther, kLongestBold)); };
+      lengths = {longer(lengths.primal), longer(lengths.dual)};
+      pairs_.rebound(lengths, length(kinks_));
+    }
     gap_ = pairs_.move(lengths);
     for (int j = 0; j < qp_.n; ++j)
       if (!fixed(j)) point_.d[j] += lengths.primal * kkt_.vector[j];
     for (int k = 0; k < length(kinks_); ++k) point_.lam[kinks_[k].row] += lengths.dual * pairs_.dual_step[k];
-    return lengths.shorter();
+    return (allowed + lengths.shorter()) / 2;  // what rebounds leave makes a bold part count by half
   }
 
   // Spend solves to spare factorisations: pull the products that block a longer step towards the centre.
@@ -354,6 +367,7 @@ class InteriorPoint {
   Kkt& kkt_;
   Solution point_;
   bool resumable_ = false;
+  int bold_steps_left_ = 0;
   double barrier_ = 0;  // at the latest start or restart
   std::vector<Kink> kinks_;
   std::vector<Bound> bounds_;
