@@ -172,11 +172,19 @@ def depends_on(graph: Graph, marked_inputs: int) -> Any:
 
 def needed_by(graph: Graph, outputs: Sequence[int]) -> list[int]:
     """Return, in order, the nodes that the outputs are computed from, themselves included."""
-    needed, pending = set(outputs), list(outputs)
+    needed, front = np.zeros(graph.size, bool), np.array(outputs, np.intp)
+    needed[front] = True
+    # A wide front is followed as an array, and the narrow rest, which may be deep, node by node.
+    while len(front) > 32:
+        front = front[graph.operation[front] > INPUT]
+        operands = np.concatenate([graph.a[front], graph.b[front]])
+        front = np.unique(operands[~needed[operands]])
+        needed[front] = True
+    pending = front.tolist()
     while pending:
-        node = pending.pop()
-        if graph.operation[node] > INPUT:
-            fresh = {int(graph.a[node]), int(graph.b[node])} - needed
-            needed |= fresh
-            pending += fresh
-    return sorted(needed)
+        if graph.operation[node := pending.pop()] > INPUT:
+            for operand in (graph.a[node], graph.b[node]):
+                if not needed[operand]:
+                    needed[operand] = True
+                    pending.append(operand)
+    return np.flatnonzero(needed).tolist()

@@ -18,6 +18,8 @@ from casadi_penalty.control.transcription.mesh import SAME, Mesh, including, nea
 
 # With errors above this the path is too far off for its cost to be worth a second solve.
 _ROUGH = 1e-3
+# On more intervals than this, that solve is so dear that it waits until the other errors are small enough.
+_DEAR = 150
 # A solution with an error above this may be a false root of its equations, and is no start for the next.
 _ASTRAY = 0.5
 # One refinement aims to lower the largest error by no more than this factor.
@@ -51,7 +53,9 @@ class Refiner:
     _slides: int = 0
     # The error of the dynamics just after the switches were last moved.
     _slid_at: float = 0.0
-    # The same for touches, with the violation.
+    # Whether moving them again left the cost as it was.
+    _in_vain: bool = False
+    # How often the touches were moved, and the violation just after.
     _touched: int = 0
     _touched_at: float = np.inf
     _cost_is_met: bool = False
@@ -90,7 +94,7 @@ class Refiner:
         while self.run.is_usable(result_of((last := history[-1]).solution)):
             if (
                 not (last.solution.success or self._has_finished)
-                and max(last.error, last.violation) <= _ROUGH
+                and max(last.error, last.violation / 10) <= _ROUGH
             ):
                 # The way along a flat valley is cheapest on the first mesh that has the valley right.
                 self._has_finished, finished = True, self.run.finish(last.meshing, last.solution)
@@ -111,6 +115,10 @@ class Refiner:
                         self._touched_at = np.inf
                 if switches:
                     self._slides, self._slid_at = self._slides + 1, history[-1].error
+                    change = abs(history[-1].solution.cost - last.solution.cost)
+                    self._in_vain = self._slides > 1 and change <= SETTLED * self.tol * abs(
+                        last.solution.cost
+                    )
             elif last.solution.success or not finish:
                 return "met" if met else f"not met {limit or 'by any finer mesh'}"
             else:
@@ -140,7 +148,9 @@ class Refiner:
     def _switches(self, last: Assessment) -> dict[int, Vector]:
         """Return the switches of each phase in which they should be moved."""
         found = {}
-        for number, structure in last.structures.items() if self._slides < _SLIDES else ():
+        for number, structure in (
+            last.structures.items() if self._slides < _SLIDES and not self._in_vain else ()
+        ):
             arc = last.path.arcs[number]
             free = self.freedom[number]
             # A polynomial control would cheat its way past the switch.
@@ -183,12 +193,13 @@ class Refiner:
         tol, splitters = self._aim(last), {}
         worst = max(last.error, last.violation)
         # A cost that was right stays so on a finer mesh, until the last check.
-        is_due = worst <= (self.tol if self._cost_is_met else max(_ROUGH, self.tol))
+        waits = self._cost_is_met or last.intervals > _DEAR
+        is_due = worst <= (self.tol if waits else max(_ROUGH, self.tol))
         cost = last.gain if is_due and not moving else None
         if cost is not None:
             self._cost_is_met = cost.total <= max(self.tol, _EXPLAINED * worst)
             if not self._cost_is_met:
-                self._slid_at = np.inf  # a switch may have stuck on its way
+                self._slid_at, self._in_vain = np.inf, False  # a switch may have stuck on its way
         dynamics = self._expected_errors(last)
         for number, structure in last.structures.items():
             mesh, broken = last.meshing.meshes[number], last.violations[number]
