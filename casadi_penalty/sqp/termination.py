@@ -17,7 +17,7 @@ from casadi_penalty.sqp.workspace import Workspace
 _DIVERGENCE = 1e15
 # A fall in the scaled cost that is more than noise.
 _CHEAPER = 1e-6
-# A verdict of infeasibility is put to the test for at most this many times the iterations that led to it ...
+# A verdict of infeasibility is put to the test for at most this many times the first attempt's length ...
 _APPEAL = 1.5
 # ... and falls once the violation is below this share of what seemed its least.
 _REFUTED = 0.5
@@ -46,9 +46,11 @@ class Monitor:
         self._x_limit = self._f_limit = math.inf
         # The violation that would refute a verdict of infeasibility, and the last iteration at which it may.
         self._refuting, self._appeal_ends = math.inf, math.inf
+        self._first_attempt = 0
 
     def begin(self, patience: Patience, resumed: bool) -> None:
         """A new attempt starts, perhaps where another got stuck."""
+        self._first_attempt = self._first_attempt or len(self.history)
         self.progress = Progress(self._work, patience)
         self._settled, self._was_stuck_here = False, resumed
         # Acceptable iterates since D last halved, and D then.
@@ -147,7 +149,7 @@ class Monitor:
         """An attempt has ended at a minimum of the violation."""
         if not self._found_infeasible:
             self._refuting = _REFUTED * self._residuals.total_violation
-            self._appeal_ends = (1 + _APPEAL) * len(self.history)
+            self._appeal_ends = len(self.history) + _APPEAL * (self._first_attempt or len(self.history))
 
     @property
     def _found_infeasible(self) -> bool:
