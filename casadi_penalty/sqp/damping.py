@@ -61,11 +61,6 @@ class Damping:
         ):
             self.proximal = _BLIND
 
-    @property
-    def blind(self) -> bool:
-        """Whether H still lacks the constraints' curvature, for want of multipliers."""
-        return self.proximal == _BLIND
-
     def follow_units(self) -> None:
         """Keep the proximal term from growing when the cost's unit does."""
         scale = self._work.iterate.cost_scale

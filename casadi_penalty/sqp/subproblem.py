@@ -75,8 +75,6 @@ class Subproblem:
             damping.follow_units()
         damping.lift()
         self.proved_convex = self._resumable = self._convexified = False
-        if self._large and damping.blind:
-            self._settled = False  # a step with no curvature to hold it crosses every bound
         if step := self._active_set():
             self.proved_convex = damping.proximal <= NEGLIGIBLE and not step.doubtful
             return step
