@@ -15,7 +15,8 @@ _WARM_STEPS, _POLISH_STEPS = 6, 3
 _POLISHED, _SETTLED = 0.1, 0.01
 # With fewer variables and rows than this, a factorisation costs less than an iteration's overhead.
 _SMALL = 100
-# From this size on factorisations are most of the time, so a gap of up to 1 may be this many times D.
+# From this size on factorisations are most of the time, so a gap of up to 1 may be this many times D,
+# as long as the violation shows that the linearised rows are themselves that inexact.
 _LARGE, _EASING = 2000, 10
 # The duality gap that may be left, over what the step gains; never more than D, so it vanishes with D.
 _LOOSEST, _LOOSEST_IF_SMALL, _TIGHT = 2.0, 0.1, 1e-4
@@ -110,7 +111,8 @@ class Subproblem:
             return None  # it would factor the same matrix
         looseness = min(_LOOSEST_IF_SMALL if self._small else _LOOSEST, distance)
         if self._large:
-            looseness = max(looseness, min(1.0, _EASING * distance))
+            error = min(distance, _EASING * self._work.residuals.largest_violation)
+            looseness = max(looseness, min(1.0, _EASING * error))
         if self._resumable:
             self._outcome = qp.resume_interior_point(looseness)
         else:
