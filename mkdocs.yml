@@ -48,6 +48,7 @@ nav:
       - options.md
       - statuses.md
       - api.md
+      - platforms.md
   - Inside:
       - method.md
       - code-generation.md

@@ -5,7 +5,7 @@ option(PENALTY_SANITIZE "Build with the address and undefined-behaviour sanitise
 set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 
-find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module ${SKBUILD_SABI_COMPONENT})
+find_package(Python 3.10 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(Threads REQUIRED)
 
 function(ask_python variable code)
@@ -35,7 +35,7 @@ cmake_host_system_information(RESULT cores QUERY NUMBER_OF_LOGICAL_CORES)
 
 # The other sources are built once for each instruction set, and __init__.py picks one at run time.
 function(add_kernel name)
-  nanobind_add_module(${name} STABLE_ABI NOMINSIZE NOSTRIP bindings/module.cpp bindings/subproblem.cpp bindings/iterate.cpp
+  nanobind_add_module(${name} NOMINSIZE NOSTRIP bindings/module.cpp bindings/subproblem.cpp bindings/iterate.cpp
                       bindings/evaluation.cpp bindings/controller.cpp)
   # As one file they take less work, since they share most headers; apart, they use more cores.
   if(cores LESS_EQUAL 4)
@@ -68,5 +68,5 @@ if(processor MATCHES "^(x86_64|AMD64)$")
   endif()
 endif()
 
-nanobind_add_module(_cpu STABLE_ABI bindings/cpu.cpp)
+nanobind_add_module(_cpu bindings/cpu.cpp)
 install(TARGETS _cpu LIBRARY DESTINATION casadi_penalty/kernel)
