@@ -16,7 +16,7 @@ ocp.set_der(swing, spin)
 ocp.set_der(spin, -(9.81 * sin(swing) + push * cos(swing)) / 4)
 ocp.add_objective(ocp.T + 0.05 * ocp.integral(push**2))
 
-sol = ocp.solve(grid=80)
+sol = ocp.solve()
 print(sol, f"with a discretisation error of {sol.error:.0e}")
 axes = plot.trajectories(sol, ["position", "speed", "swing", "push"])
 axes[0].figure.savefig("trajectory.png", dpi=100)
