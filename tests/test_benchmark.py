@@ -46,7 +46,7 @@ def test_one_command_gives_the_tables_and_the_profile(tmp_path):
     assert [run["outcome"] for run in growth] == ["solved", "solved"]
     assert float(growth[0]["objective"]) == pytest.approx(float(growth[1]["objective"]))
     assert (results / "report.md").read_text("utf-8") in done.stdout
-    costs = [float(line.split("|")[-2]) for line in done.stdout.splitlines() if line.startswith("| 250 |")]
+    costs = [float(line.split("|")[-2]) for line in done.stdout.splitlines() if line.startswith("| 250 ")]
     assert costs == pytest.approx([costs[0]] * 3, rel=1e-4)
     assert (results / "profile.png").read_bytes().startswith(b"\x89PNG")
 
