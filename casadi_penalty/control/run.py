@@ -30,8 +30,8 @@ from casadi_penalty.sqp.result import Point, Result, Status
 _ALIKE = 1e-3
 # A draft's most iterations, the number over which its cost must have settled, and its relative violation.
 _DRAFT, _LATELY, _FEASIBLE = 150, 4, 1e-6
-# A mesh is cut to follow a simulation at most this often.
-_CUTTINGS, _SHOOTING = 7, Method("multiple_shooting")
+# A mesh is cut to follow a simulation at most this often, which reaches jumps of 1e-8 of the horizon.
+_CUTTINGS, _SHOOTING = 11, Method("multiple_shooting")
 
 
 class Run:

@@ -95,17 +95,17 @@ def _to_tolerance(run: Run, solving: Solving, meshing: Meshing, request: Request
     knotted, kept = automatic.with_knots(model, meshing, request.limits[0])
     if request.grid is not None:
         kept = {number: mesh.points for number, mesh in knotted.meshes.items()}
-    if named or all(phase.discrete for phase in model.phases.values()):
-        start = Assessment(run, knotted, run.first(knotted))
-    else:
-        first = run.opening(meshing)
-        if run.is_spent(first):
-            start = Assessment(run, meshing, first)
-        else:
-            start = automatic.by_radau(run, knotted, first, automatic.is_sound(first), request.limits[0])
     # A polynomial control cannot follow a switch, so even a named Radau may hold it there.
     holding = not named or (request.method.name == "radau" and "constant_controls" not in named)
     freedom = automatic.freedoms(model, degree=not named, holding=holding)
-    last, refinement = Refiner(run, freedom, kept, *request.limits).refine(start, thin=True)
-    last.solution.refinement = refinement
-    return last.solution
+
+    def refine(start: Assessment) -> OcpSolution:
+        last, refinement = Refiner(run, freedom, kept, *request.limits).refine(start, thin=True)
+        last.solution.refinement = refinement
+        return last.solution
+
+    if named or all(phase.discrete for phase in model.phases.values()):
+        return refine(Assessment(run, knotted, run.first(knotted)))
+    if run.is_spent(first := run.opening(meshing)):
+        return refine(Assessment(run, meshing, first))
+    return automatic.by_radau(run, knotted, first, request.limits[0], refine)

@@ -129,19 +129,18 @@ def ridge():
     return ocp, np.mean((energy + 2 * heights) / np.sqrt(energy + heights))
 
 
-def relaxation():
+def relaxation(damping=100, T=200):
     """Van der Pol's oscillator, whose jumps leave no solution on a coarse mesh."""
 
     def slopes(y):
-        return [y[1], 100 * (1 - y[0] ** 2) * y[1] - y[0], y[0] ** 2]
+        return [y[1], damping * (1 - y[0] ** 2) * y[1] - y[0], y[0] ** 2]
 
-    ocp = Ocp(T=200)
+    ocp = Ocp(T=T)
     x = ocp.state("x", 2, start=[2, 0])
     ocp.set_der(x, slopes(x)[:2])
     ocp.add_objective(ocp.integral(slopes(x)[2]))
-    return ocp, solve_ivp(lambda _, y: slopes(y), (0, 200), [2, 0, 0], "LSODA", rtol=1e-11, atol=1e-11).y[
-        2, -1
-    ]
+    exact = solve_ivp(lambda _, y: slopes(y), (0, T), [2, 0, 0], "LSODA", rtol=1e-11, atol=1e-11)
+    return ocp, exact.y[2, -1]
 
 
 def gate():
@@ -202,6 +201,13 @@ def test_the_default_is_the_optimum(problem):
     sol = ocp.solve(**QUIET)
     assert sol.cost == pytest.approx(optimum, rel=1e-3, abs=0)
     assert sol.refinement.met
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("damping", "T"), [(20, 50), (80, 170), (100, 300), (300, 500), (1000, 2000)])
+def test_a_false_root_on_a_coarse_mesh_is_not_the_end(damping, T):
+    ocp, optimum = relaxation(damping, T)
+    assert ocp.solve(**QUIET).cost == pytest.approx(optimum, rel=1e-3)
 
 
 @pytest.mark.slow

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +20,7 @@ from casadi_penalty.control.statement.model import Model
 from casadi_penalty.control.transcription.mesh import Mesh, including
 from casadi_penalty.control.transcription.meshing import Meshing, knots
 from casadi_penalty.control.transcription.method import Method
+from casadi_penalty.sqp.result import Status
 
 # What a solve with no settings promises of the cost, and the tolerance to which it refines to keep that.
 PROMISE, MESH_TOL = 1e-3, 1e-4
@@ -51,8 +52,11 @@ def with_knots(model: Model, meshing: Meshing, most: float) -> tuple[Meshing, di
     return meshing._replace(meshes=meshes, follow=True), needed
 
 
-def by_radau(run: Run, meshing: Meshing, first: OcpSolution, sound: bool, most: float) -> Assessment:
-    """Solve by Radau on the same points. `first` is shooting's answer, and the best start if `sound`."""
+def by_radau(
+    run: Run, meshing: Meshing, first: OcpSolution, most: float, refine: Callable[[Assessment], OcpSolution]
+) -> OcpSolution:
+    """Solve by Radau and `refine` that. `first` is shooting's answer, and the best start if it is sound."""
+    sound = _is_sound(first)
     model = run.rescaled(meshing, first if sound else None)
     meshes = {
         number: mesh
@@ -60,34 +64,46 @@ def by_radau(run: Run, meshing: Meshing, first: OcpSolution, sound: bool, most: 
         else Mesh.of(mesh.points, replace(_RADAU, constant_controls=number in model.stepwise))
         for number, mesh in meshing.meshes.items()
     }
-    meshing, failures = meshing._replace(meshes=meshes), []
+    meshing = meshing._replace(meshes=meshes)
 
-    def attempts() -> Iterator[OcpSolution]:
+    def usual() -> Iterator[OcpSolution]:
         if sound:
             yield run.solve(model, meshing, first)
         yield run.best(model, meshing)
-        if run.options.retry:
-            if not sound:
-                yield run.solve(model, meshing, first)
-            # A mesh may be too coarse to be feasible.
-            if fitted := run.along_simulation(model, meshing, most):
-                yield run.solve(model, fitted, None)
-            finer = {n: mesh if n in model.stepwise else halved(halved(mesh)) for n, mesh in meshes.items()}
-            yield run.solve(model, meshing._replace(meshes=finer), run.guess)
 
-    for solution in attempts():
-        if solution.success:
-            return Assessment(run, meshing, solution)
-        failures.append(solution)
+    def further() -> Iterator[OcpSolution]:
+        # A mesh may be too coarse to be feasible, or have only false roots, which refinement loses.
+        if fitted := run.along_simulation(model, meshing, most):
+            yield run.solve(model, fitted, None)
+        if not sound:
+            yield run.solve(model, meshing, first)
+        finer = {n: mesh if n in model.stepwise else halved(halved(mesh)) for n, mesh in meshes.items()}
+        yield run.solve(model, meshing._replace(meshes=finer), run.guess)
+
+    failures: list[OcpSolution] = []
+    lost: list[OcpSolution] = []
+    for attempts in (usual, further) if run.options.retry else (usual,):
+        for solution in attempts():
+            if solution.success:
+                solution = refine(Assessment(run, meshing, solution))
+                if solution.success or solution.status == Status.INACCURATE or run.is_spent(solution):
+                    return solution
+                lost.append(solution)
+                break
+            failures.append(solution)
+            if run.is_spent(solution):
+                break
         if run.is_spent(solution):
             break
+    if lost:
+        return lost[0]
     # Shooting's failure is the one to report, unless its steps have blown up.
     least = min(failures, key=lambda failure: result_of(failure).inf_pr)
     stands = not first.success and result_of(first).inf_pr <= _BLOWN_UP * result_of(least).inf_pr
-    return Assessment(run, meshing, first if stands else failures[0])
+    return refine(Assessment(run, meshing, first if stands else failures[0]))
 
 
-def is_sound(solution: OcpSolution) -> bool:
+def _is_sound(solution: OcpSolution) -> bool:
     return solution.success and not drift(trajectory_of(solution), _SOUND)
 
 
@@ -95,7 +111,7 @@ def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, i
     """Return `first` if it is the continuous problem's optimum, as promised, and else find that."""
     if run.is_spent(first):
         return first
-    model, sound = trajectory_of(first).model, is_sound(first)
+    model, sound = trajectory_of(first).model, _is_sound(first)
     shooting = Assessment(run, meshing, first)
     # With no cost to vouch for them, the states themselves must keep the promise.
     allowed = PROMISE if model.objective.is_constant() else _ACCUMULATED
@@ -105,7 +121,7 @@ def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, i
     if stands and shooting.gain is not None and shooting.gain.total <= within / 2 and _converges(shooting):
         return first
     knotted, kept = with_knots(model, meshing, limits[0])
-    last = refined(run, by_radau(run, knotted, first, sound, limits[0]), kept, limits)
+    last = by_radau(run, knotted, first, limits[0], lambda start: refined(run, start, kept, limits))
     if not stands:
         return last
     if last.success:
