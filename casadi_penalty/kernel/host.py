@@ -5,8 +5,7 @@ from __future__ import annotations
 import os
 
 import numpy as np
-
-from casadi_penalty.arrays import Indices
+from numpy.typing import NDArray
 
 
 def threads() -> int:
@@ -16,7 +15,7 @@ def threads() -> int:
     return max(1, min(int(wanted), cores)) if wanted.isdecimal() else cores
 
 
-def nested_dissection(start: Indices, row: Indices) -> Indices:
+def nested_dissection(start: NDArray[np.int32], row: NDArray[np.int32]) -> NDArray[np.int32]:
     """Return METIS's order of elimination for a symmetric pattern without its diagonal.
 
     It is empty where pymetis has no wheel, and the kernel then keeps the order of minimum degree.
