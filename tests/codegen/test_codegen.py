@@ -40,6 +40,7 @@ def check(nlp, codegen="auto", looped=True, seed=0):
     return ours
 
 
+@pytest.mark.casadi_loads_a_library
 @pytest.mark.parametrize(("solver", "looped"), [("symbolicqr", True), ("qr", False)])
 def test_a_symbolic_linear_solve_is_arithmetic(solver, looped):
     q, x = ca.MX.sym("q", 2), ca.MX.sym("x", 2, 60)

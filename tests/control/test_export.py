@@ -246,7 +246,7 @@ def line(start=0, value=1, T=1):
         (
             lambda: Mpc(line(), grid=3, integrator="cvodes"),
             RuntimeError,
-            "(?i)cvodes.*cannot be turned into C",
+            "(?i)(?=.*cvodes).*cannot be turned into C",
         ),
         (lambda: Mpc(line(value=lambda t: 1 + t)), ValueError, "'gain' is a function of time"),
         (lambda: Mpc(line(start=None, T=FreeTime(1)), dt=0.1), ValueError, "x has no initial value"),

@@ -6,7 +6,6 @@ import math
 import random
 import re
 import tracemalloc
-import warnings
 
 import casadi as ca
 import nl_samples as samples
@@ -158,13 +157,11 @@ def test_missing_file(tmp_path):
         read_nl(tmp_path / "absent.nl")
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("content", [TEXT.encode(), samples.binary()], ids=["text", "binary"])
 def test_no_cut_goes_unnoticed(read, content):
     for length in range(len(content)):
-        with (
-            warnings.catch_warnings(action="error"),
-            pytest.raises((NlError, UserWarning), match=r"nl, \w+ \d"),
-        ):
+        with pytest.raises((NlError, UserWarning), match=r"nl, \w+ \d"):
             read(content[:length])
 
 
