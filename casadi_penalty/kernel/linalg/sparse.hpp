@@ -59,6 +59,15 @@ struct Pattern {
     }
   }
 
+  // y[i] ← the largest of itself and every |A[i, j] x[j]|
+  void raise_to_terms(const double* values, const double* x, double* PENALTY_RESTRICT y) const {
+    for (int j = 0, n = columns(); j < n; ++j) {
+      const double xj = x[j];
+      for (int k = start[j], end = start[j + 1]; k < end; ++k)
+        y[row[k]] = std::max(y[row[k]], std::abs(values[k] * xj));
+    }
+  }
+
   // y += Aᵀ x
   void add_transposed_product(const double* values, const double* x, double* PENALTY_RESTRICT y) const {
     for (int j = 0, n = columns(); j < n; ++j) {

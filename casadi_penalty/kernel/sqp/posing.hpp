@@ -9,13 +9,13 @@ namespace penalty {
 // Everything but the Hessian. `lam` receives the point's multipliers, scaled.
 inline void pose(Qp& qp, const Model& model, const Scaling& scaling, const Point& point, double tol,
                  Vector& lam) {
-  double* jacobian = qp.jacobian_values();
+  double* PENALTY_RESTRICT jacobian = qp.jacobian_values();
   for (int j = 0; j < qp.n; ++j) {
     const double unit = scaling.variable[j];
     qp.gradient[j] = model.gradient[j] * unit * scaling.cost;
     qp.lower[j] = (model.lbx[j] - point.x[j]) / unit;
     qp.upper[j] = (model.ubx[j] - point.x[j]) / unit;
-    for (int k = qp.jacobian.start[j]; k < qp.jacobian.start[j + 1]; ++k)
+    for (int k = qp.jacobian.start[j], end = qp.jacobian.start[j + 1]; k < end; ++k)
       jacobian[k] = model.jacobian[k] * unit * scaling.row[qp.jacobian.row[k]];
   }
   for (int i = 0; i < qp.m; ++i) {

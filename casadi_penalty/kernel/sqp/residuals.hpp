@@ -63,7 +63,7 @@ class Residuals {
   // entry is allowed the rounding error of its own terms.
   bool within(double tol, double cost_size, const Model& model, const Scaling& scaling, const Qp& qp,
               const Point& point) {
-    measure_curvature(scaling, qp, point);
+    bool curved = false;
     std::fill(terms_.begin(), terms_.end(), 0.0);
     std::fill(resolution_.begin(), resolution_.end(), 0.0);
     for (int j = 0; j < model.n; ++j) {
@@ -72,19 +72,26 @@ class Residuals {
       const bool for_zero = x <= tol && (point.x[j] == model.lbx[j] || point.x[j] == model.ubx[j]);
       const double grain = 4 * kEpsilon * scaling.variable[j] + (for_zero ? 2 * x : 0);
       double pull = 0;
-      for (int k = qp.jacobian.start[j]; k < qp.jacobian.start[j + 1]; ++k) {
-        pull += std::abs(model.jacobian[k] * point.lam[qp.jacobian.row[k]]);
-        terms_[qp.jacobian.row[k]] += std::abs(model.jacobian[k] * point.x[j]);
-        resolution_[qp.jacobian.row[k]] += std::abs(model.jacobian[k]) * grain;
+      for (int k = qp.jacobian.start[j], end = qp.jacobian.start[j + 1]; k < end; ++k) {
+        const int i = qp.jacobian.row[k];
+        const double size = std::abs(model.jacobian[k]);
+        pull += size * std::abs(point.lam[i]);
+        terms_[i] += size * x, resolution_[i] += size * grain;
       }
       const double unit = scaling.variable[j], own = std::abs(model.gradient[j]);
       const double reach = std::min(unit, std::max(1.0, std::abs(point.x[j])));
       const double error =
           std::abs(slope[j]) * (point.lam_x[j] == 0 ? 1 : room_downhill(model, point, j) / reach);
-      const double least = std::min(1.0, cost_size / unit), rounding = kRounding * (pull + stiffness_[j]);
-      if (error > tol * std::max({least, own, std::min(pull, size_)}) + rounding) return false;
-      // However small the cost's own slope is, Newton's step against it must be short.
-      if (std::min(error, own) > kShortStep * (curvature_[j] + pull) + kVanishing * tol * least) return false;
+      const double least = std::min(1.0, cost_size / unit);
+      const auto fails = [&](double stiffness, double curvature) {
+        // However small the cost's own slope is, Newton's step against it must be short.
+        return error > tol * std::max({least, own, std::min(pull, size_)}) + kRounding * (pull + stiffness) ||
+               std::min(error, own) > kShortStep * (curvature + pull) + kVanishing * tol * least;
+      };
+      // H can only excuse an error, so its dear pass waits for an entry that needs it.
+      if (!fails(0, 0)) continue;
+      if (!std::exchange(curved, true)) measure_curvature(scaling, qp, point);
+      if (fails(stiffness_[j], curvature_[j])) return false;
     }
     const double allowed = tol * std::min(cost_size, std::max(1.0, 1 / scaling.cost));
     for (int i = 0; i < model.m; ++i) {

@@ -27,20 +27,18 @@ class Scaling {
   void choose_least_units(const Model& model, const Pattern& jacobian) {
     double cost_terms = 0;
     for (int i = 0; i < model.m; ++i) work_[i] = std::abs(model.g[i]);
-    for (int j = 0; j < model.n; ++j) {
+    jacobian.raise_to_terms(model.jacobian, model.x, work_.data());
+    for (int j = 0; j < model.n; ++j)
       cost_terms = std::max(cost_terms, std::abs(model.gradient[j] * model.x[j]));
-      for (int k = jacobian.start[j]; k < jacobian.start[j + 1]; ++k)
-        work_[jacobian.row[k]] = std::max(work_[jacobian.row[k]], std::abs(model.jacobian[k] * model.x[j]));
-    }
     cost_terms = std::max(cost_terms, std::abs(*model.f));
     const double noise = 1e-13 * max_norm(model.x, model.n);  // what an earlier solve left in place of zero
     for (int j = 0; j < model.n; ++j) {
       double natural = 0;
       const auto weigh = [&](double size, double slope) {
-        if (slope != 0 && kDrift * natural < 1) natural = std::max(natural, size / std::abs(slope));
+        if (slope != 0) natural = std::max(natural, size / std::abs(slope));
       };
       weigh(cost_terms, model.gradient[j]);
-      for (int k = jacobian.start[j]; k < jacobian.start[j + 1]; ++k)
+      for (int k = jacobian.start[j]; k < jacobian.start[j + 1] && kDrift * natural < 1; ++k)
         weigh(work_[jacobian.row[k]], model.jacobian[k]);
       const double width = model.ubx[j] - model.lbx[j];
       least_[j] = std::abs(model.x[j]) > noise && natural > 0 ? clip(kDrift * natural, kSmallest, 1) : 1;
@@ -64,9 +62,7 @@ class Scaling {
   bool measure_rows(const Model& model, const Pattern& jacobian) {
     // A violated row whose gradient vanishes must not be magnified without end.
     for (int i = 0; i < model.m; ++i) work_[i] = 0.1 * std::min(model.violation(i, model.g[i]), 1.0);
-    for (int j = 0; j < model.n; ++j)
-      for (int k = jacobian.start[j]; k < jacobian.start[j + 1]; ++k)
-        work_[jacobian.row[k]] = std::max(work_[jacobian.row[k]], std::abs(model.jacobian[k]) * variable[j]);
+    jacobian.raise_to_terms(model.jacobian, variable.data(), work_.data());
     bool drifted = false;
     for (int i = 0; i < model.m; ++i) {
       const double size = work_[i] * row[i];
