@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import struct
 import threading
 from collections.abc import Sequence
 from functools import lru_cache
@@ -15,7 +16,7 @@ Vector = NDArray[np.float64]
 Indices = NDArray[np.int32]
 
 # From this many entries on, a Callback is the quicker way out of a DM.
-_LONG = 150
+_LONG = 400
 
 
 def assign(name: str, array: Vector, value: Any) -> None:
@@ -66,14 +67,22 @@ def from_dm(matrix: ca.DM) -> Vector:
         vector = np.empty(rows)
         _courier((rows,), ()).carry([matrix], [vector])
         return vector
-    values = np.array((matrix if matrix.is_dense() else ca.densify(matrix)).nonzeros(), float)
+    entries = matrix.nonzeros()
+    values = _packed(entries if len(entries) == rows * columns else ca.densify(matrix).nonzeros())
     return values if columns == 1 else values.reshape(columns, rows).T
 
 
 def nonzeros(matrix: ca.DM) -> Vector:
     if (count := matrix.nnz()) < _LONG:
-        return np.array(matrix.nonzeros(), float)
+        return _packed(matrix.nonzeros())
     return from_dm(ca.sparsity_cast(matrix, ca.Sparsity.dense(count)))
+
+
+def _packed(entries: list[float]) -> Vector:
+    """As np.array, in half the time."""
+    vector = np.empty(len(entries))
+    struct.pack_into(f"{len(entries)}d", vector.data, 0, *entries)
+    return vector
 
 
 class _Courier(ca.Callback):
