@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import ctypes
 import re
 from collections.abc import Callable, Sequence
@@ -15,6 +16,10 @@ from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
 from casadi_penalty.codegen.gauss_newton import gauss_newton
 from casadi_penalty.model.problem import Problem
+
+_FLAGS = ("-O1", "-w")
+# So many operations compile in about a third of a second.
+_SHORT = 2000
 
 
 class EvaluationError(Exception):
@@ -83,9 +88,7 @@ class WholeFunctions(Functions):
 
     def _operations(self) -> int:
         parts = [*self.graphs, *(inner for outer in self.graphs for inner in outer.find_functions())]
-        return sum(
-            part.n_instructions() for part in parts if part.is_a("SXFunction") or part.is_a("MXFunction")
-        )
+        return sum(part.n_instructions() for part in parts if _is_graph(part))
 
     def _is_large_and_flat(self) -> bool:
         last = self.graphs[-1]
@@ -98,12 +101,30 @@ class WholeFunctions(Functions):
         if self._is_large_and_flat():
             return None
         require_c_form(self.graphs[0])
-        return Source(c_source("model", self.graphs), ("-O1", "-w"))
+        return Source(c_source("model", self.graphs), _FLAGS)
 
     def use(self, library: ctypes.CDLL) -> None:
-        importer = ca.Importer(library._name, "dll")
-        self._bind([ca.external(function.name(), importer) for function in self.graphs])
+        self._bind(_externals(library, self.graphs))
         self.compiled = True
+
+
+def compiled_if_short(function: ca.Function) -> ca.Function:
+    """Return the function as CasADi's own C, or as it is if that cannot be had quickly."""
+    parts = [function, *function.find_functions()]
+    graphs = [part for part in parts if part.class_name() != "Map"]
+    if all(map(_is_graph, graphs)) and sum(part.n_instructions() for part in graphs) <= _SHORT:
+        with contextlib.suppress(RuntimeError):
+            return _externals(compiler.load(c_source("model", [function]), _FLAGS), [function])[0]
+    return function
+
+
+def _externals(library: ctypes.CDLL, functions: Sequence[ca.Function]) -> list[ca.Function]:
+    importer = ca.Importer(library._name, "dll")
+    return [ca.external(function.name(), importer) for function in functions]
+
+
+def _is_graph(function: ca.Function) -> bool:
+    return bool(function.is_a("SXFunction") or function.is_a("MXFunction"))
 
 
 def c_source(name: str, functions: Sequence[ca.Function]) -> str:
@@ -127,7 +148,7 @@ def c_source(name: str, functions: Sequence[ca.Function]) -> str:
 def require_c_form(function: ca.Function) -> None:
     """Name the user's own Callback, integrator or rootfinder, where CasADi would name only its class."""
     for inner in function.find_functions():
-        if inner.is_a("SXFunction") or inner.is_a("MXFunction") or "Map" in inner.class_name():
+        if _is_graph(inner) or "Map" in inner.class_name():
             continue
         if not _has_c_form(inner):
             raise compiler.CompileError(

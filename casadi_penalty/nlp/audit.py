@@ -11,7 +11,7 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.functions import Functions
-from casadi_penalty.codegen.whole import EvaluationError, WholeFunctions, bind, symbols
+from casadi_penalty.codegen.whole import EvaluationError, WholeFunctions, bind, compiled_if_short, symbols
 from casadi_penalty.nlp.arguments import Arguments
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result, Status
@@ -26,10 +26,10 @@ class Audit:
     def __init__(self, functions: Functions, options: Options, lam_p: bool) -> None:
         self._functions, self._options, self._problem = functions, options, functions.problem
         self._g, self._lam_p = np.zeros(self._problem.m), np.full(len(functions.p), math.nan)
-        self._with_lam_p = self._bind_lam_p() if lam_p and len(functions.p) else None
         self._by_casadi = isinstance(functions, WholeFunctions)
+        self._with_lam_p = self._bind_lam_p() if lam_p and len(functions.p) else None
         point = [functions.x, functions.p]
-        self._evaluate = self._with_lam_p or bind(self._problem.function, point, [np.zeros(1), self._g])
+        self._evaluate = self._with_lam_p or self._bind(self._problem.function, point, [np.zeros(1), self._g])
         if replaced := self._problem.replaced:
             self._departures = np.zeros(replaced[0].nnz_out(0))
             self._measure_departures = bind(replaced[0], point, [self._departures])
@@ -100,7 +100,12 @@ class Audit:
             function = ca.Function("nlp_lam_p", [x, p, lam], [lam_p, ca.densify(g)])
         except RuntimeError:
             return None
-        return bind(function, [functions.x, functions.p, functions.lam], [self._lam_p, self._g])
+        return self._bind(function, [functions.x, functions.p, functions.lam], [self._lam_p, self._g])
+
+    def _bind(self, function: ca.Function, inputs: list[Vector], outputs: list[Vector]) -> Callable[[], None]:
+        """Beside compiled pieces, CasADi's virtual machine would be an eighth of a warm solve."""
+        is_hurried = self._functions.compiled and not self._by_casadi
+        return bind(compiled_if_short(function) if is_hurried else function, inputs, outputs)
 
 
 def _withdraw(result: Result, fault: str) -> None:

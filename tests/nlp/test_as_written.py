@@ -35,11 +35,15 @@ def test_a_row_with_a_step_is_no_bound():
     assert opti.solve().value(y) == pytest.approx(-1)
 
 
-def test_a_success_that_the_users_rows_deny_is_withdrawn():
-    x = ca.SX.sym("x", 400)
-    solver = make({"x": x, "f": ca.sumsqr(x), "g": ca.sin(x[1:]) + x[:-1]})
-    solver(lbg=1)
+@pytest.mark.parametrize("codegen", ["auto", "on"])
+def test_a_success_that_the_users_rows_deny_is_withdrawn(codegen):
+    x, p, pair = ca.MX.sym("x", 1, 400), ca.MX.sym("p"), ca.SX.sym("pair", 2)
+    row = ca.Function("row", [pair], [ca.sin(pair[1]) + pair[0]]).map(399)
+    nlp = {"x": x.T, "p": p, "f": ca.sumsqr(x), "g": row(ca.vertcat(x[:-1], x[1:])).T + p}
+    solver = make(nlp, codegen=codegen)
+    answer = solver(lbg=1)
     assert solver.stats()["success"]
+    assert float(answer["lam_p"]) == pytest.approx(-answer["lam_g"].full().sum())
     functions = solver_of(solver).functions
     evaluate = functions.evaluate_values
 
