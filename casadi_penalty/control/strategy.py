@@ -108,4 +108,4 @@ def _to_tolerance(run: Run, solving: Solving, meshing: Meshing, request: Request
         return refine(Assessment(run, knotted, run.first(knotted)))
     if run.is_spent(first := run.opening(meshing)):
         return refine(Assessment(run, meshing, first))
-    return automatic.by_radau(run, knotted, first, request.limits[0], refine)
+    return automatic.by_radau(run, knotted, first, automatic.is_sound(first), request.limits[0], refine)

@@ -53,10 +53,14 @@ def with_knots(model: Model, meshing: Meshing, most: float) -> tuple[Meshing, di
 
 
 def by_radau(
-    run: Run, meshing: Meshing, first: OcpSolution, most: float, refine: Callable[[Assessment], OcpSolution]
+    run: Run,
+    meshing: Meshing,
+    first: OcpSolution,
+    sound: bool,
+    most: float,
+    refine: Callable[[Assessment], OcpSolution],
 ) -> OcpSolution:
-    """Solve by Radau and `refine` that. `first` is shooting's answer, and the best start if it is sound."""
-    sound = _is_sound(first)
+    """Solve by Radau and `refine` that. `first` is shooting's answer, and the best start if `sound`."""
     model = run.rescaled(meshing, first if sound else None)
     meshes = {
         number: mesh
@@ -103,7 +107,7 @@ def by_radau(
     return refine(Assessment(run, meshing, first if stands else failures[0]))
 
 
-def _is_sound(solution: OcpSolution) -> bool:
+def is_sound(solution: OcpSolution) -> bool:
     return solution.success and not drift(trajectory_of(solution), _SOUND)
 
 
@@ -111,7 +115,7 @@ def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, i
     """Return `first` if it is the continuous problem's optimum, as promised, and else find that."""
     if run.is_spent(first):
         return first
-    model, sound = trajectory_of(first).model, _is_sound(first)
+    model, sound = trajectory_of(first).model, is_sound(first)
     shooting = Assessment(run, meshing, first)
     # With no cost to vouch for them, the states themselves must keep the promise.
     allowed = PROMISE if model.objective.is_constant() else _ACCUMULATED
@@ -121,7 +125,7 @@ def checked(run: Run, meshing: Meshing, first: OcpSolution, limits: tuple[int, i
     if stands and shooting.gain is not None and shooting.gain.total <= within / 2 and _converges(shooting):
         return first
     knotted, kept = with_knots(model, meshing, limits[0])
-    last = by_radau(run, knotted, first, limits[0], lambda start: refined(run, start, kept, limits))
+    last = by_radau(run, knotted, first, sound, limits[0], lambda start: refined(run, start, kept, limits))
     if not stands:
         return last
     if last.success:
