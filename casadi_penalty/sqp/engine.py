@@ -17,7 +17,7 @@ from casadi_penalty.sqp import diagnosis, log
 from casadi_penalty.sqp.attempts import Attempts
 from casadi_penalty.sqp.hessians import Bfgs, Exact, Hessian
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.result import Point, Result, Status
+from casadi_penalty.sqp.result import Point, Result, Status, Stop
 from casadi_penalty.sqp.termination import Monitor
 from casadi_penalty.sqp.workspace import Workspace
 
@@ -65,10 +65,13 @@ class Engine:
         work.qp.set_time_limit(seconds - (perf_counter() - started))
         self.functions.prepare()
 
+        asked = [False]
+
         def observe() -> bool:
             if options.print_level > 1:
                 log.print_iteration(monitor.history)
-            return callback is not None and bool(callback(_copy(self._last)))
+            asked.append(callback is not None and bool(callback(_copy(self._last))))
+            return asked[-1]
 
         observed = callback is not None or options.print_level > 1
         monitor = Monitor(work, options, max_iter, started + seconds, observe if observed else None, on_cut)
@@ -80,6 +83,11 @@ class Engine:
         except KeyboardInterrupt:
             status = Status.USER_STOP
         result = self._result(status, monitor)
+        result.stop = {
+            Status.MAX_ITER: Stop.MAX_ITER,
+            Status.MAX_TIME: Stop.MAX_TIME,
+            Status.USER_STOP: Stop.CALLBACK if asked[-1] else Stop.INTERRUPTED,
+        }.get(status, Stop.CONVERGED if status.success else Stop.STALLED)
         result.attempts = attempts.made
         result.effort = work.effort(perf_counter() - started)
         return result

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 from casadi_penalty.arrays import Vector
@@ -44,6 +45,18 @@ _UNIFIED = {
     Status.MAX_ITER: "SOLVER_RET_LIMITED",
     Status.MAX_TIME: "SOLVER_RET_LIMITED",
 }
+
+
+class Stop(Enum):
+    """Why a run, or a whole solve, ended. What its point is worth is another matter."""
+
+    CONVERGED = auto()
+    STALLED = auto()
+    MAX_ITER = auto()
+    MAX_TIME = auto()
+    # By Ctrl-C, and by a callback that returned true.
+    INTERRUPTED = auto()
+    CALLBACK = auto()
 
 
 class Way(Word):
@@ -113,6 +126,7 @@ class Result:
     # n_call_* and t_wall_*.
     effort: dict[str, float]
     attempts: Sequence[Attempt] = field(default=(), kw_only=True)
+    stop: Stop = field(default=Stop.CONVERGED, kw_only=True)
 
     @property
     def success(self) -> bool:
