@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import locale
 import math
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -13,6 +15,7 @@ import numpy as np
 from casadi_penalty import __version__
 from casadi_penalty.arrays import Vector
 from casadi_penalty.cli import ampl_options
+from casadi_penalty.files import write_file
 from casadi_penalty.nl.reader import NlModel, other_sign, read_with_header
 from casadi_penalty.nl.records import NlError
 from casadi_penalty.nl.sol_file import sol_text
@@ -84,7 +87,8 @@ def _answer(nl: Path, sol: Path, options: Options, wantsol: int) -> None:
     message = _with_hint(message, nl)
     if wantsol & _WRITE:
         # Pyomo reads it in the locale's encoding.
-        sol.write_text(sol_text(header, model, status, message, point), encoding="locale", errors="replace")
+        text = sol_text(header, model, status, message, point).replace("\n", os.linesep)
+        write_file(sol, text.encode(locale.getpreferredencoding(False), "replace"))
     if not wantsol & _QUIET:
         print(message)
     if wantsol & _SHOW_VALUES:

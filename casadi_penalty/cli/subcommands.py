@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from casadi_penalty.control.ocp import Ocp
 from casadi_penalty.control.solution import names_of
 from casadi_penalty.control.transcription.method import METHODS, SETTINGS
 from casadi_penalty.control.transcription.transcription import UNKNOWNS
+from casadi_penalty.files import write_file
 from casadi_penalty.sqp.options import DECLARED
 
 _OCP_FLAGS: dict[str, tuple[type, str]] = {
@@ -106,7 +108,7 @@ def _solve(command: argparse.Namespace) -> bool:
         elif getattr(file.model, "maximise", False):
             print(f"Maximised objective: {report.objective:.10g}. The figures above are for its negative.")
     if command.output:
-        command.output.write_text(report.json(), encoding="utf-8")
+        write_file(command.output, report.json().encode())
     if command.plot:
         _draw(report, command.file.name, command.plot)
     refinement = report.trajectory and report.trajectory.refinement
@@ -163,4 +165,6 @@ def _draw(report: Report, title: str, path: Path) -> None:
         plot.convergence(report.stats, left.subplots(3, sharex=True))
         plot.trajectories(solution, axes=right.subplots(rows, sharex=True))
     figure.suptitle(f"{title}: {report.stats['return_status']}", parse_math=False)
-    figure.savefig(path, dpi=110)
+    image = io.BytesIO()
+    figure.savefig(image, format=path.suffix[1:].lower(), dpi=110)
+    write_file(path, image.getvalue())
