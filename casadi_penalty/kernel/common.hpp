@@ -7,23 +7,21 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
-#include <stdexcept>
 #include <string>
 #include <utility>
-#include <vector>
 
-#include "platform.hpp"
+#include "memory.hpp"
 
 namespace penalty {
 
-using Vector = std::vector<double>;
-using Indices = std::vector<int>;
+using Vector = List<double>;
+using Indices = List<int>;
 
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kEpsilon = std::numeric_limits<double>::epsilon();
 
 inline void require(bool holds, const char* message) {
-  if (!holds) throw std::invalid_argument(message);
+  if (!holds) fail(message);
 }
 
 inline bool all_within(const Indices& indices, int low, int end) {
@@ -31,7 +29,7 @@ inline bool all_within(const Indices& indices, int low, int end) {
 }
 
 template <class T>
-int length(const std::vector<T>& v) {
+int length(const List<T>& v) {
   return static_cast<int>(v.size());
 }
 

@@ -31,7 +31,7 @@ void parallel_for([[maybe_unused]] int threads, int count, const Work& work) {
     // Not every system hands a new thread its parent's treatment of subnormal numbers.
     std::fenv_t modes;
     std::fegetenv(&modes);
-    std::vector<std::thread> others;
+    List<std::thread> others;
     others.reserve(threads);
     try {
       while (length(others) + 1 < std::min(threads, count))

@@ -19,6 +19,13 @@
 
 #define PENALTY_RESTRICT __restrict
 
+// A processor with no operating system has no storage for each thread.
+#if defined(__unix__) || defined(__APPLE__) || defined(_WIN32)
+#define PENALTY_THREAD_LOCAL thread_local
+#else
+#define PENALTY_THREAD_LOCAL
+#endif
+
 namespace penalty {
 
 // One AVX2 register; other builds split it into narrower ones.

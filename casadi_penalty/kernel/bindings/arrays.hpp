@@ -20,8 +20,8 @@ using Array = nb::ndarray<nb::numpy, T, nb::ndim<1>>;
 using Unlocked = nb::call_guard<nb::gil_scoped_release>;
 
 template <class T>
-std::vector<T> copied(const Given<T>& array) {
-  return std::vector<T>(array.data(), array.data() + array.size());
+List<T> copied(const Given<T>& array) {
+  return List<T>(array.data(), array.data() + array.size());
 }
 
 inline Pattern pattern(int rows, const Given<int>& start, const Given<int>& row) {
@@ -35,15 +35,15 @@ inline double* sized(const Buffer& buffer, int size) {
 
 // A view, for a property whose owner keeps it alive.
 template <class T>
-Array<T> view(std::vector<T>& values) {
+Array<T> view(List<T>& values) {
   return Array<T>(values.data(), {values.size()});
 }
 
 // An array that owns its values.
 template <class T>
-Array<T> owned(std::vector<T> values) {
-  auto* kept = new std::vector<T>(std::move(values));
-  nb::capsule owner(kept, [](void* p) noexcept { delete static_cast<std::vector<T>*>(p); });
+Array<T> owned(List<T> values) {
+  auto* kept = new List<T>(std::move(values));
+  nb::capsule owner(kept, [](void* p) noexcept { delete static_cast<List<T>*>(p); });
   return Array<T>(kept->data(), {kept->size()}, owner);
 }
 

@@ -16,9 +16,9 @@ nb::tuple arrays_of(Graph graph) {
                         owned(std::move(graph.b)), owned(std::move(graph.value)));
 }
 
-std::vector<Rule> rules_of(const nb::list& given, const Graph& piece) {
+List<Rule> rules_of(const nb::list& given, const Graph& piece) {
   require(given.size() == kOperations, "there must be one rule, or None, for each operation");
-  std::vector<Rule> rules(kOperations);
+  List<Rule> rules(kOperations);
   for (int op = 0; op < kOperations; ++op) {
     if (given[op].is_none()) continue;
     const auto part = [&](int k) { return nb::cast<Given<int>>(given[op][k]); };
@@ -116,7 +116,7 @@ void bind_evaluation(nb::module_& module) {
       .def("entries",
            [](const Recording& self) { return nb::make_tuple(owned(self.jacobian), owned(self.hessian)); })
       .def("depending_on", [](const Recording& self, int inputs) {
-        const std::vector<char> found = self.depending_on(inputs);
+        const List<char> found = self.depending_on(inputs);
         return owned(Indices(found.begin(), found.end()));
       });
 

@@ -11,8 +11,8 @@ namespace penalty {
 struct Program {
   Buffer source, target, base;
   int first, last, threads;
-  std::vector<Loop> loops;
-  std::vector<Tape> tapes;
+  List<Loop> loops;
+  List<Tape> tapes;
 
   void run() { run_on(threads); }
   void run_on(int most_threads) {

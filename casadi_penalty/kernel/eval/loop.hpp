@@ -188,12 +188,12 @@ class Loop {
   int count_, inputs_ = 0, registers_ = 0, packs_ = 1, scratch_ = 0;
   Indices gather_, scatter_, output_register_;
   // By output: whether all instances add to the same entry, as for the cost.
-  std::vector<char> one_target_;
-  std::vector<Instruction> code_;
+  List<char> one_target_;
+  List<Instruction> code_;
   Vector constants_;
   const PackFunction* called_ = called_operations();
   CompiledPiece compiled_ = nullptr;
-  std::vector<Arena> files_;
+  List<Arena> files_;
   Arena results_;
 };
 

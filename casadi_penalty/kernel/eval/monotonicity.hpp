@@ -26,7 +26,7 @@ class Monotonicity {
     graph_.check(inputs);
     require(all_within(outputs_, 0, size()), "an output is not a node");
     varies_.resize(size()), range_.resize(size());
-    std::vector<char> kinked(size()), needed(size());
+    List<char> kinked(size()), needed(size());
     for (int v = 0; v < size(); ++v) {
       const int a = graph_.a[v], b = graph_.b[v];
       if (graph_.is_leaf(v)) {
@@ -61,7 +61,7 @@ class Monotonicity {
 
   // The wish of each of `kinks`, given the inputs' bounds and the outputs' wishes.
   Indices wishes(const double* lower, const double* upper, const int* wanted) {
-    std::vector<char> wish(size());
+    List<char> wish(size());
     for (int v : above_) {
       const int op = graph_.operation[v], a = graph_.a[v];
       const Range own = op == kCONST   ? Range{graph_.value[v], graph_.value[v]}
@@ -153,7 +153,7 @@ class Monotonicity {
     return varies_[v] && (op == kFABS || op == kFMIN || op == kFMAX);
   }
 
-  Indices cone(std::vector<char>& needed) const {
+  Indices cone(List<char>& needed) const {
     Indices nodes;
     for (int v = size() - 1; v >= 0; --v) {
       if (!needed[v]) continue;
@@ -250,8 +250,8 @@ class Monotonicity {
   int inputs_;
   // In order: all that the kinked outputs are computed from, and all that the kinks are.
   Indices above_, below_;
-  std::vector<char> varies_;
-  std::vector<Range> range_;
+  List<char> varies_;
+  List<Range> range_;
 };
 
 }  // namespace penalty

@@ -87,7 +87,7 @@ inline constexpr OperationInfo kOperationInfo[] = {{"CONST", 0, nullptr},
 // Indexed by Operation.
 inline const PackFunction* called_operations() {
   static const auto table = [] {
-    std::vector<PackFunction> functions(kOperations);
+    List<PackFunction> functions(kOperations);
 #define X(name, arguments, expression, vector_name)                     \
   functions[k##name] = vector_version(vector_name, [](Pack x, Pack y) { \
     Pack result;                                                        \

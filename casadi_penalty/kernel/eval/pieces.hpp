@@ -26,7 +26,7 @@ struct Group {
 class PieceFinder {
  public:
   Graph graph;  // gains nodes for the terms' coefficients
-  std::vector<Group> groups;
+  List<Group> groups;
 
   // Inputs below `variables` are variables, and the rest parameters.
   PieceFinder(Graph given, const Indices& outputs, int variables, int parameters) : graph(std::move(given)) {
@@ -142,7 +142,7 @@ class PieceFinder {
 
   // Column k lists the terms of piece k.
   Pattern connect() {
-    std::vector<char> needed(graph.size());
+    List<char> needed(graph.size());
     Partition parts(graph.size());
     for (const Term& term : terms_) needed[term.node] = true;
     for (int v = graph.size() - 1; v >= 0; --v) {
@@ -251,9 +251,9 @@ class PieceFinder {
 
   int variables_ = 0, stamp_ = 0;
   // By node: whether it depends on a variable; its size as a tree, the terms in it, and its uses, all capped.
-  std::vector<int8_t> varies_, cost_, width_, uses_;
-  std::vector<Pending> pending_;
-  std::vector<Term> terms_;
+  List<int8_t> varies_, cost_, width_, uses_;
+  List<Pending> pending_;
+  List<Term> terms_;
   Indices local_, visit_, stack_, shape_, inputs_, rows_, sums_;
   std::string key_;
   std::unordered_map<std::string, int> group_of_;

@@ -18,7 +18,7 @@ struct Product {
 
 struct Sums {
   Indices start{0};
-  std::vector<Product> products;
+  List<Product> products;
 
   struct Range {
     const Product *first, *last;
@@ -84,8 +84,8 @@ class Expressions : public Graph {
   }
 
   // By node, whether it depends on one of the first inputs.
-  std::vector<char> depending_on(int inputs) const {
-    std::vector<char> found(size());
+  List<char> depending_on(int inputs) const {
+    List<char> found(size());
     for (int v = 0; v < size(); ++v) {
       found[v] = operation[v] == kINPUT && a[v] < inputs;
       for_arguments(v, [&](int argument) { found[v] |= found[argument]; });
@@ -149,14 +149,14 @@ class Recording {
   // `directions()`, which are the unit vectors.
   Sums rows;
   // The values, then the Jacobian's entries, and then those of the Hessian's lower triangle.
-  std::vector<Result> results;
+  List<Result> results;
   // Row, column, row, column, ...
   Indices jacobian, hessian;
 
   // The first inputs are the variables. The Hessian is that of the sum of weights[k] × outputs[k], and has no
   // entries without weights.
   Recording(const Graph& piece, const Indices& outputs, const Indices& weights, int variables, bool spread,
-            const std::vector<Rule>& rules)
+            const List<Rule>& rules)
       : spread(spread), variables_(variables) {
     require(all_within(outputs, 0, piece.size()) && all_within(weights, 0, piece.size()) &&
                 (weights.empty() || weights.size() == outputs.size()) && variables >= 0,
@@ -176,7 +176,7 @@ class Recording {
     }
     for (int& seed : seeds) seed = value_[seed];
     if (!seeds.empty()) weigh(adjoints(seeds));
-    std::vector<Result> curvatures;
+    List<Result> curvatures;
     for (int d = 0; d < directions(); ++d) rows.close(), reach_.push_back(1 << d);
     for (int first = 0; first < variables; first += directions()) sweep(first, curvatures);
     results.insert(results.end(), curvatures.begin(), curvatures.end());
@@ -185,9 +185,9 @@ class Recording {
   int directions() const { return spread ? kWidth * kLanes : kWidth; }
 
   // By result, whether it depends on one of the first inputs.
-  std::vector<char> depending_on(int inputs) const {
-    const std::vector<char> number = numbers.depending_on(inputs);
-    std::vector<char> row(rows.size()), found;
+  List<char> depending_on(int inputs) const {
+    const List<char> number = numbers.depending_on(inputs);
+    List<char> row(rows.size()), found;
     for (int k = 0; k < rows.size(); ++k)
       for (const Product& product : rows[k]) row[k] |= number[product.weight] | row[product.term];
     for (const Result& result : results) found.push_back((result.direction < 0 ? number : row)[result.place]);
@@ -206,7 +206,7 @@ class Recording {
   }
 
   // Finds each node's value, its partial derivatives and its bends. A sum takes in what nothing else uses.
-  void linearise(const Indices& seeds, const std::vector<Rule>& rules) {
+  void linearise(const Indices& seeds, const List<Rule>& rules) {
     varies_ = source_.depending_on(variables_);
     Indices uses(source_.size());
     inner_.assign(source_.size(), false);
@@ -231,7 +231,7 @@ class Recording {
     leaving_ = Pattern::members(source_.size(), from);
   }
 
-  int record(int root, const std::vector<Rule>& rules) {
+  int record(int root, const List<Rule>& rules) {
     for (pending_.assign(1, {root, false}); !pending_.empty();) {
       const auto [v, negated] = pending_.back();
       pending_.pop_back();
@@ -291,14 +291,14 @@ class Recording {
   }
 
   // One block of directions, forward and back. Nodes that it does not reach get no row.
-  void sweep(int first, std::vector<Result>& curvatures) {
+  void sweep(int first, List<Result>& curvatures) {
     Indices tangent(source_.size(), -1);
     for (int j = first; j < std::min(first + directions(), variables_); ++j) tangent[j] = j - first;
     for (int v = variables_; v < source_.size(); ++v) {
       for (const Product& edge : edges_[v]) push(edge.weight, tangent[edge.term]);
       tangent[v] = close_row();
     }
-    const auto note = [&](int row, int number, int last, std::vector<Result>& places, Indices& entries) {
+    const auto note = [&](int row, int number, int last, List<Result>& places, Indices& entries) {
       for (int d = 0; row >= 0 && d < directions() && first + d <= last; ++d)
         if (reach_[row] >> d & 1)
           places.push_back({row, d}), entries.insert(entries.end(), {number, first + d});
@@ -336,16 +336,16 @@ class Recording {
   Expressions source_;
   Indices outputs_, value_, stamped_;
   // By node: whether it depends on a variable, and whether it is only a part of one sum.
-  std::vector<char> varies_, inner_;
-  std::vector<std::pair<int, bool>> pending_;
+  List<char> varies_, inner_;
+  List<std::pair<int, bool>> pending_;
   // Each node's partial derivatives; by edge, the node that it belongs to; and by node, the edges that use
   // it.
   Sums edges_;
   Indices user_;
   Pattern leaving_, bent_;
-  std::vector<Bend> bends_;
+  List<Bend> bends_;
   // By row, the directions in which it may be nonzero.
-  std::vector<uint16_t> reach_;
+  List<uint16_t> reach_;
 };
 
 }  // namespace penalty

@@ -15,7 +15,7 @@ class Tape {
                 all_within(chosen, 0, length(recording.results)),
             "the tables do not fit the piece");
     Indices row_of;
-    std::vector<char> needed(recording.numbers.size());
+    List<char> needed(recording.numbers.size());
     for (int k : chosen) {
       const auto [place, direction] = recording.results[k];
       row_of.push_back(direction < 0 ? -1 : place);
@@ -68,7 +68,7 @@ class Tape {
 
   // Keeps the rows that are needed, and gives each the place of one that no longer is.
   void schedule_rows(const Recording& recording, const Indices& chosen, const Pattern& outputs,
-                     std::vector<char>& needed) {
+                     List<char>& needed) {
     const Sums& rows = recording.rows;
     const int units = recording.directions();
     Indices last_use(rows.size(), -1), place(rows.size()), spare;
@@ -99,7 +99,7 @@ class Tape {
   }
 
   // Returns the slot of each node that is needed.
-  Indices schedule_numbers(const Expressions& numbers, std::vector<char>& needed) {
+  Indices schedule_numbers(const Expressions& numbers, List<char>& needed) {
     for (int v = numbers.size() - 1; v >= 0; --v)
       if (needed[v]) numbers.for_arguments(v, [&](int argument) { needed[argument] = true; });
     Indices slot(numbers.size());
@@ -217,12 +217,12 @@ class Tape {
   Indices gather_, scatter_;
   // By slot; zero for those that are computed.
   Vector constants_;
-  std::vector<Instruction> code_;
-  std::vector<Product> sums_, products_;
-  std::vector<Row> rows_;
-  std::vector<Output> inputs_, plain_, outputs_;
+  List<Instruction> code_;
+  List<Product> sums_, products_;
+  List<Row> rows_;
+  List<Output> inputs_, plain_, outputs_;
   const PackFunction* called_ = called_operations();
-  std::vector<Arena> files_;
+  List<Arena> files_;
   Arena results_;
 };
 

@@ -20,10 +20,10 @@ struct AssemblyTree {
   Indices entry_start;
   // Their values are scattered, so they are fetched this many entries ahead, for which the list is padded.
   static constexpr int kLookAhead = 32;
-  std::vector<Entry> entries;
+  List<Entry> entries;
   // See sparse_front.hpp. A dense front has no recipe, and so no such factors.
-  std::vector<sparse_front::Code> recipes;
-  std::vector<size_t> recipe_start{0}, recipe_factors;
+  List<sparse_front::Code> recipes;
+  List<size_t> recipe_start{0}, recipe_factors;
   // Of a factorisation; roughly, of that with two solves; and of one solve.
   double flops = 0, cycles = 0, solve_cycles = 0;
 
@@ -75,8 +75,7 @@ inline bool worth_merging(const Group& child, const Group& parent) {
 // Merge nodes into their parents where one larger front is cheaper, or else with a sibling that has the same
 // border, as thousands of rows on a few variables do. Returns each node's topmost node, whose entry in
 // `groups` describes the front.
-inline Indices amalgamate(const Elimination& order, const Indices& tied_to_parent,
-                          std::vector<Group>& groups) {
+inline Indices amalgamate(const Elimination& order, const Indices& tied_to_parent, List<Group>& groups) {
   const Indices& parent = order.parent;
   const int n = length(parent);
   Indices top(n), latest_with_print(n, -1);
@@ -155,7 +154,7 @@ inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row
                 &below = chosen.below;
   Indices tied(n), front_parent;
   for (int k = 0; k + 1 < n; ++k) tied[k] = partner[order[k]] == order[k + 1];
-  std::vector<analysis::Group> groups;
+  List<analysis::Group> groups;
   for (int k = 0; k < n; ++k)
     groups.push_back(analysis::Group::node(below[k + tied[k]], partner[order[k]] >= 0));
   const Indices top = analysis::amalgamate(chosen, tied, groups);

@@ -58,7 +58,7 @@ class Branch {
 
   // Factor the fronts, after those of `below`, which is in the tree's order. Stops early, unusable, once the
   // negative eigenvalues exceed `most_negative`.
-  void factor(const AssemblyTree& tree, const double* values, const std::vector<Branch>& below, int threads,
+  void factor(const AssemblyTree& tree, const double* values, const List<Branch>& below, int threads,
               int most_negative) {
     l_.reserve(room_);
     dense_.negative = 0, dense_.threads = threads;
@@ -291,8 +291,8 @@ class Branch {
   int largest_pile_ = 0;
   double spare_work_ = 0;
   FrontFactoriser dense_;
-  std::vector<Front> fronts_;
-  std::vector<Update> waiting_;
+  List<Front> fronts_;
+  List<Update> waiting_;
   Indices index_, map_;
   Vector diagonal_, coupling_, pivot_values_, recipe_factors_;
   Arena l_, stack_, local_, small_;

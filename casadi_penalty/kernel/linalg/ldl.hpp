@@ -121,7 +121,7 @@ class Ldl {
   bool complete_ = false, swept_ = false;
   std::optional<Sweep> sweep_;
   AssemblyTree tree_;
-  std::vector<Branch> branches_;
+  List<Branch> branches_;
   Indices heaviest_;  // the branches by falling work
   std::optional<Branch> trunk_;
 };

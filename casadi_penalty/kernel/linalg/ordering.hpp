@@ -21,7 +21,7 @@ namespace analysis {
 
 // The matrix's graph, with the size of a typical value on each edge.
 struct Adjacency : Pattern {
-  std::vector<float> weight;
+  List<float> weight;
 
   Adjacency(int n, const Indices& entry_row, const Indices& entry_column, const double* sample) {
     Indices from, entry;
@@ -113,7 +113,7 @@ inline uint64_t scrambled(uint64_t k) {
 // An order with its elimination tree and the number of entries below each diagonal, by position.
 struct Elimination {
   Indices partner, order, parent, below;
-  std::vector<uint64_t> fingerprint;  // of the rows of those entries
+  List<uint64_t> fingerprint;  // of the rows of those entries
   double flops = 0;
 
   Elimination(const Adjacency& graph, const Indices& proposed, const Indices& hollow, double share)

@@ -22,7 +22,7 @@ constexpr int factors(Code kind) { return width(kind) * (count(kind) + 2) - 1; }
 
 // Append the steps for a front whose column j has entries in the rows `pattern[j]`, as bits. `paired` has a
 // bit for each 2×2 pivot's first column. Returns the flops, and adds to `stored` the number of factors.
-inline double write_recipe(uint64_t* pattern, uint64_t paired, int pivots, int size, std::vector<Code>& code,
+inline double write_recipe(uint64_t* pattern, uint64_t paired, int pivots, int size, List<Code>& code,
                            size_t& stored) {
   double flops = 0;
   for (int k = 0, wide; k < pivots; k += wide) {

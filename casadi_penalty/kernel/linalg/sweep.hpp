@@ -140,7 +140,7 @@ class Sweep {
       Stage& stage = stages_[k];
       const int s = stage.defined, across = round_up(s), along = round_up(stage.rest);
       for (int i = 0; i < 2 * s + stage.rest; ++i) local[index_[stage.first_index + i]] = i;
-      const auto place = [&](std::vector<Move>& moves, int from, int one, int other) {
+      const auto place = [&](List<Move>& moves, int from, int one, int other) {
         const auto [j, i] = std::minmax(local[one], local[other]);
         const int w = i - 2 * s;
         stage.coupled |= j < s && w >= 0;
@@ -285,9 +285,9 @@ class Sweep {
     }
   }
 
-  std::vector<Stage> stages_;
+  List<Stage> stages_;
   // From the caller's values into the store, and from each stage's Schur complement into the next stage.
-  std::vector<Move> entries_, updates_;
+  List<Move> entries_, updates_;
   Indices index_, stage_of_, row_diagonals_, variable_diagonals_;
   // The other pivots: the order in which each stage's were taken, and D⁻¹.
   Indices order_;

@@ -9,7 +9,7 @@ namespace penalty {
 class ActiveSystem {
  public:
   // Set for each variable, then each row, that does not take part.
-  std::vector<char> pinned;
+  List<char> pinned;
   int updates = 0;
 
   ActiveSystem(const Qp& qp, Kkt& kkt)
@@ -128,7 +128,7 @@ class ActiveSystem {
 
   const Qp& qp_;
   Kkt& kkt_;
-  std::vector<char> factored_;
+  List<char> factored_;
   Vector unit_, curved_;
   Border borders_[kMostBorders];
   int count_ = 0, most_ = 0;

@@ -104,7 +104,7 @@ class NegativeCurvature {
   Qp& qp_;
   Kkt& kkt_;
   Solution found_;
-  std::vector<char> held_;
+  List<char> held_;
 };
 
 }  // namespace penalty

@@ -144,7 +144,7 @@ class HessianLayout {
       if (number[root] < 0) number[root] = total++;
       block_of_[j] = number[root];
     }
-    std::vector<std::pair<int, int>> members;
+    List<std::pair<int, int>> members;
     Indices is_loose(n);
     for (int j = 0; j < n; ++j) {
       if (block_of_[j] >= 0) members.emplace_back(block_of_[j], j);
@@ -207,9 +207,9 @@ class HessianLayout {
 
   Indices block_of_;
   Pattern blocks_with_;
-  std::vector<Move> moves_;
-  std::vector<Share> shares_;
-  std::vector<Run> runs_;
+  List<Move> moves_;
+  List<Share> shares_;
+  List<Run> runs_;
 };
 
 }  // namespace penalty

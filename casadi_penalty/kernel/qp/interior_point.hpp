@@ -369,8 +369,8 @@ class InteriorPoint {
   bool resumable_ = false;
   int bold_steps_left_ = 0;
   double barrier_ = 0;  // at the latest start or restart
-  std::vector<Kink> kinks_;
-  std::vector<Bound> bounds_;
+  List<Kink> kinks_;
+  List<Bound> bounds_;
   Pairs pairs_;
   double gap_ = 0;
   // Each pair's wanted product, and its other member, over the member that Newton's equations keep: a kink's

@@ -72,7 +72,7 @@ enum Place : int8_t { kBelow = -2, kAtLower = -1, kInside = 0, kAtUpper = 1, kAb
 
 struct Solution {
   Vector d, lam;
-  std::vector<Place> variable, row;
+  List<Place> variable, row;
   // Set by evaluate(): H d, the linearised rows less their give, and the Lagrangian's gradient without the
   // bounds' part.
   Vector curved, rows, slope;

@@ -76,7 +76,7 @@ class Shift {
 
   Indices entries_, times_;
   Vector fraction_, width_;
-  std::vector<Move> moves_;
+  List<Move> moves_;
   double later_ = -1;
 };
 

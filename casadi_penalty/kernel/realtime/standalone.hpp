@@ -21,7 +21,7 @@ enum class Refusal { kNone, kUnknownName, kWrongCount, kNotFinite, kCrossedLimit
 
 class Standalone {
  public:
-  Standalone(Tables tables, const std::vector<std::string>& names, const GeneratedModel& model)
+  Standalone(Tables tables, const List<std::string>& names, const GeneratedModel& model)
       : tables_(std::move(tables)),
         model_(model),
         inputs_(model.inputs),
@@ -167,7 +167,7 @@ class Standalone {
   Indices clock_;  // where p holds the time, if the model reads it
   double horizon_, dt_, now_ = 0;
   bool discrete_, changed_ = true, loaded_ = false;
-  std::vector<Parameter> parameters_;
+  List<Parameter> parameters_;
   Arena work_;
   std::optional<Controller> controller_;
   std::optional<Model> limits_;  // the bounds, while they are on trial

@@ -14,7 +14,7 @@ class Recursion {
   // The row that determines each variable, and the reverse; or -1.
   Indices row_of, variable_of;
   // Sets of rows that must be solved together. Each needs only those before it.
-  std::vector<Indices> blocks;
+  List<Indices> blocks;
 
   // `first` and `second` are the Jacobian's values at two points, which tells the constant ones.
   Recursion(const Model& model, const Pattern& jacobian, const double* first, const double* second)
@@ -62,7 +62,7 @@ class Recursion {
       usable_[i] = entries[i].size() > 1;
       if (entries[i].size() == 1) pin_[column[*entries[i].begin()]] = i;
     }
-    std::vector<char> leads(model_.n), linear(model_.n);
+    List<char> leads(model_.n), linear(model_.n);
     for (int i = 0; i < model_.m; ++i) {
       if (!usable_[i]) continue;
       int best = 0, lead = -1;
@@ -145,7 +145,7 @@ class Recursion {
   const Pattern& jacobian_;
   // The row that holds each variable alone, or -1; and whether a row may determine one of several.
   Indices pin_;
-  std::vector<char> usable_;
+  List<char> usable_;
 };
 
 }  // namespace penalty

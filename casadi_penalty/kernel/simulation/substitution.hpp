@@ -113,7 +113,7 @@ class Substitution {
   Recursion plan_;
   Indices place_, steps_;
   Vector change_, guess_, matrix_, right_;
-  std::vector<char> final_;
+  List<char> final_;
   double size_ = 1;
   bool looking_ahead_ = true;
 };

@@ -1,0 +1,113 @@
+// Where the kernel's arrays live: on the heap, or in one buffer that an exported controller is given.
+#pragma once
+
+#include <algorithm>
+#include <csetjmp>
+#include <cstddef>
+#include <cstdint>
+#include <new>
+#include <stdexcept>
+#include <vector>
+
+#include "platform.hpp"
+
+namespace penalty {
+
+// First fit from a list of free blocks in order of address. While a Pool exists, every List that its thread
+// makes or grows lies in it. Such a List may outlive the Pool, but must then be neither grown nor destroyed.
+class Pool {
+ public:
+  static inline PENALTY_THREAD_LOCAL Pool* current = nullptr;
+  // An export has no exceptions, so a failure jumps here.
+  std::jmp_buf failure;
+
+  Pool(void* buffer, size_t size) {
+    const size_t skip = -reinterpret_cast<uintptr_t>(buffer) % kGrain;
+    first_ = static_cast<char*>(buffer) + skip;
+    if (size >= skip + kGrain) free_ = new (first_) Block{(size - skip) / kGrain * kGrain, nullptr};
+    current = this;
+  }
+  Pool(const Pool&) = delete;
+  ~Pool() { current = nullptr; }
+
+  // The smallest buffer, at any address, that would have served so far.
+  size_t peak() const { return peak_ + kGrain; }
+
+  // Returns null if there is no room.
+  void* take(size_t size) {
+    size = rounded(size);
+    for (Block** link = &free_; *link; link = &(*link)->next) {
+      if ((*link)->size < size) continue;
+      const Block found = **link;
+      char* address = reinterpret_cast<char*>(*link);
+      *link = found.size > size ? new (address + size) Block{found.size - size, found.next} : found.next;
+      peak_ = std::max<size_t>(peak_, address + size - first_);
+      return address;
+    }
+    return nullptr;
+  }
+
+  void give_back(void* address, size_t size) {
+    Block *before = nullptr, **link = &free_;
+    while (*link && *link < address) before = *link, link = &before->next;
+    *link = new (address) Block{rounded(size), *link};
+    for (Block* block : {*link, before})
+      if (block && reinterpret_cast<char*>(block) + block->size == reinterpret_cast<char*>(block->next))
+        *block = {block->size + block->next->size, block->next->next};
+  }
+
+ private:
+  struct Block {
+    size_t size;
+    Block* next;
+  };
+  static constexpr size_t kGrain = 16;
+  static size_t rounded(size_t size) { return (std::max<size_t>(size, 1) + kGrain - 1) / kGrain * kGrain; }
+
+  char* first_;
+  Block* free_ = nullptr;
+  size_t peak_ = 0;
+};
+
+[[noreturn]] inline void fail([[maybe_unused]] const char* message) {
+#ifdef PENALTY_EXPORTED
+  if (Pool::current) std::longjmp(Pool::current->failure, 1);
+  __builtin_trap();
+#else
+  throw std::invalid_argument(message);
+#endif
+}
+
+template <class T>
+struct Allocator {
+  using value_type = T;
+
+  Allocator() = default;
+  template <class Other>
+  Allocator(const Allocator<Other>&) {}
+  bool operator==(const Allocator&) const { return true; }
+  bool operator!=(const Allocator&) const { return false; }
+
+  T* allocate(size_t count) {
+    static_assert(alignof(T) <= 16, "use an Arena");
+#ifndef PENALTY_EXPORTED
+    if (!Pool::current) return std::allocator<T>().allocate(count);
+#endif
+    void* address = Pool::current ? Pool::current->take(count * sizeof(T)) : nullptr;
+    if (!address) fail("the buffer is too small");
+    return static_cast<T*>(address);
+  }
+
+  void deallocate(T* address, size_t count) {
+    if (Pool::current) return Pool::current->give_back(address, count * sizeof(T));
+#ifndef PENALTY_EXPORTED
+    std::allocator<T>().deallocate(address, count);
+#endif
+  }
+};
+
+// The kernel's one container.
+template <class T>
+using List = std::vector<T, Allocator<T>>;
+
+}  // namespace penalty
