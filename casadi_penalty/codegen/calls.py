@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty import kernel
-from casadi_penalty.codegen import plain, variational
+from casadi_penalty.codegen import plain, serialised, variational
 from casadi_penalty.codegen.graph import INPUT, OPAQUE, Call, Flat
 from casadi_penalty.codegen.mapped_jacobians import with_mapped_jacobians
 
@@ -32,7 +32,6 @@ class Callee:
         kinds = [function, *plain.callees(function)]
         self.solves = any(plain.is_integrator(own) or plain.is_rootfinder(own) for own in kinds)
         self._scheme = variational.scheme_of(function)
-        self._in_python = any(own.class_name() == "CallbackInternal" for own in kinds)
 
     def _differentiated(self, second_order: bool) -> ca.Function:
         weights = ca.MX.sym("weights", self.values.nnz_out(0))
@@ -74,9 +73,10 @@ class Callee:
         return self.varying[np.array(pattern.get_triplet(), int)]
 
     def mapped(self, single: ca.Function, count: int, threads: int) -> ca.Function:
-        """Python's Callbacks stay on this thread, and so does what is too quick to share."""
-        shared = min(threads, count) if self.solves and not self._in_python else 1
-        return single.map(count, "thread", shared) if shared > 1 else single.map(count)
+        """What is too quick to share stays on this thread, and so does what may not be re-entrant."""
+        if self.solves and min(threads, count) > 1 and serialised.is_reentrant(single):
+            return single.map(count, "thread", min(threads, count))
+        return single.map(count)
 
 
 def _nonzeros(value: ca.MX) -> ca.MX:

@@ -7,7 +7,7 @@ import contextlib
 import casadi as ca
 
 from casadi_penalty.codegen import plain
-from casadi_penalty.codegen.graph import Flat, NotFlat, as_call, read
+from casadi_penalty.codegen.graph import Flat, NotFlat, as_call, listings_are_readable, read
 from casadi_penalty.codegen.tracer import Tracer, Unfollowed
 
 # Following one MX instruction costs as much as reading this many scalar ones.
@@ -18,6 +18,8 @@ _OPERATIONS_AN_INPUT = 50
 
 def flatten(function: ca.Function, with_calls: bool = False) -> Flat:
     """Return the function's scalar graph, or raise NotFlat."""
+    if not listings_are_readable():
+        raise NotFlat
     flat = read(function) if function.is_a("SXFunction") else _Flattener(function, with_calls).open(function)
     if flat.calls and not with_calls:
         raise NotFlat
@@ -48,9 +50,9 @@ class _Flattener:
         self._closed = set(map(hash, closed))
         if closed and not with_calls:
             raise NotFlat
-        if called and not plain.have_default_derivatives(called):
+        if custom := set(map(hash, plain.customised(called))):
             for own in called:
-                if not plain.is_map(own) and not plain.have_default_derivatives([own]):
+                if not plain.is_map(own) and custom.intersection(map(hash, [own, *plain.callees(own, True)])):
                     self._closed.add(hash(own))
         self._known: dict[int, Flat] = {}
 

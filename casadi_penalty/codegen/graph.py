@@ -12,6 +12,7 @@ import numpy as np
 
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices, Vector
+from casadi_penalty.codegen.probes import probe
 
 # OPAQUE stands for a value which only CasADi can compute. Its argument only shows what it depends on.
 OPAQUE, CONST, INPUT = -1, 0, 1
@@ -103,17 +104,52 @@ def read(function: ca.Function, opaque: list[tuple[int, int]] | None = None) -> 
         arguments.append(given)
         results.append(_add_call(listing, given, made))
 
-    listing.read(
-        function.str(True).encode(),
-        function.n_instructions(),
-        bool(function.find_functions(0)),
-        lambda k: _MEANINGS.get(function.instruction_id(k), OPAQUE),
-        function.instruction_constant,
-        other,
-    )
+    try:
+        listing.read(
+            function.str(True).encode(),
+            function.n_instructions(),
+            bool(function.find_functions(0)),
+            lambda k: _MEANINGS.get(function.instruction_id(k), OPAQUE),
+            function.instruction_constant,
+            other,
+        )
+    except (ValueError, IndexError):  # a line of a form that the probe did not meet
+        raise NotFlat from None
     graph, outputs = listing.result()
     tables = (Call(callee, _indices(given), _indices(made)) for callee, given, made in calls.values())
     return Flat(Graph(*graph), int(first_input[-1]), outputs, tuple(tables))
+
+
+@probe("the listing of a Function")
+def listings_are_readable() -> bool:
+    """Read a chain through every operation, and compare it with what CasADi says of each instruction."""
+    x, y = ca.SX.sym("x"), ca.SX.sym("y", 2)
+    others, link = ca.vertsplit(y), x * 0.3 + -2.5
+    for code, count in zip(TO_CASADI[INPUT + 1 :], ARGUMENTS[INPUT + 1 :], strict=True):
+        link = ca.SX.unary(code, link) if count == 1 else ca.SX.binary(code, link, others[code % 2])
+    function = ca.Function("probe", [x, y], [link, y])
+    try:
+        graph, inputs, outputs, _ = read(function)
+    except NotFlat:
+        return False
+    nodes, results = [], []
+    work: dict[int, int] = {}
+    for k in range(function.n_instructions()):
+        code, given, made = (
+            function.instruction_id(k),
+            function.instruction_input(k),
+            function.instruction_output(k),
+        )
+        if code == ca.OP_OUTPUT:
+            results.append((sum(made), work[given[0]]))
+        elif code == ca.OP_INPUT:
+            work[made[0]] = sum(given)
+        else:
+            operands = (work[given[0]], work[given[-1]]) if given else (0, 0)
+            nodes.append((FROM_CASADI[code], *operands, 0.0 if given else function.instruction_constant(k)))
+            work[made[0]] = inputs + len(nodes) - 1
+    found = list(zip(*(own[inputs:].tolist() for own in graph), strict=True))
+    return found == nodes and list(enumerate(outputs.tolist())) == sorted(results)
 
 
 def as_call(function: ca.Function) -> Flat:

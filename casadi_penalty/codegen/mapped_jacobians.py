@@ -1,10 +1,10 @@
-"""Keep a `custom_jacobian` under `Function.map`, whose derivatives in CasADi silently pass it by."""
+"""Keep a given Jacobian under `Function.map`, whose derivatives in CasADi silently pass it by."""
 
 from __future__ import annotations
 
 import casadi as ca
 
-from casadi_penalty.codegen import plain
+from casadi_penalty.codegen import plain, serialised
 
 
 def with_mapped_jacobians(function: ca.Function) -> ca.Function:
@@ -36,11 +36,11 @@ def _replacement(function: ca.Function) -> ca.Function:
     if not plain.is_map(function):
         rebuilt = with_mapped_jacobians(function)
         # Rebuilding would lose the function's own.
-        return function if rebuilt is function or plain.has_custom_jacobian(function) else rebuilt
+        return function if rebuilt is function or plain.customised([function]) else rebuilt
     inner, count = function.info()["f"], function.info()["n"]
     if (new := _replacement(inner)) is not inner:
         return new.map(count)
-    if not plain.has_custom_jacobian(inner):
+    if not (plain.is_graph(inner) and serialised.may_have_own_jacobian(inner)):
         return function
     # A call from an MX graph does use the Jacobian.
     inputs = inner.mx_in()

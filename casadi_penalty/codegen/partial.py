@@ -11,7 +11,7 @@ import numpy as np
 from casadi_penalty.arrays import Indices
 from casadi_penalty.codegen import plain
 from casadi_penalty.codegen.flatten import flatten
-from casadi_penalty.codegen.graph import INPUT, OPAQUE, Flat, Graph, NotFlat, read
+from casadi_penalty.codegen.graph import INPUT, OPAQUE, Flat, Graph, NotFlat, listings_are_readable, read
 from casadi_penalty.codegen.tracer import Tracer, Unfollowed
 
 
@@ -23,6 +23,8 @@ class Partial(NamedTuple):
 
 def flatten_partly(function: ca.Function) -> Partial:
     """Opaque values are numbered after the function's inputs. Raise NotFlat if the graph is too large."""
+    if not listings_are_readable():
+        raise NotFlat
     with contextlib.suppress(NotFlat):
         return Partial(flatten(function))
     flat, opaque = _Reader().open(function)
@@ -45,7 +47,7 @@ class _Reader:
         return self._known[hash(function)][1]
 
     def _first_call(self, function: ca.Function) -> Partial:
-        if plain.is_plain_kind(function) and plain.have_default_derivatives([function]):
+        if plain.is_plain_kind(function) and plain.has_default_derivatives(function):
             with contextlib.suppress(NotFlat):
                 return Partial(flatten(function))
             if function.class_name() != "MapSum":

@@ -5,13 +5,11 @@ Anything that is not known to be plain is left to CasADi: an assertion, a custom
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterable
-from functools import cache
+from collections.abc import Sequence
 
 import casadi as ca
-import numpy as np
 
+from casadi_penalty.codegen import serialised
 from casadi_penalty.codegen.graph import FROM_CASADI
 
 # The MX operations that keep their value, their derivatives and their effects when they are expanded.
@@ -69,56 +67,11 @@ def is_plain_kind(function: ca.Function) -> bool:
     return function.class_name() in _CLASSES and all(function.is_diff_in() + function.is_diff_out())
 
 
-def have_default_derivatives(functions: Iterable[ca.Function]) -> bool:
-    """Whether no option changes the derivatives of these functions, or of any that they call.
-
-    CasADi shows a function's options only in its serialised form. The differential test fails if a new
-    version of CasADi lays them out otherwise.
-    """
-    serialiser = ca.StringSerializer()
-    try:
-        serialiser.pack(list(functions))
-    except RuntimeError:
-        return False
-    text = serialiser.encode()
-    marks = list(_DUMP_FORMAT.finditer(text))
-    return bool(marks) and all(
-        text.startswith(_ENABLED, mark.start() - _distance()) and text.startswith(_NO_OVERRIDE, mark.end())
-        for mark in marks
-    )
+def has_default_derivatives(function: ca.Function) -> bool:
+    """Whether no option changes the derivatives of this function, or of any graph that it calls."""
+    return not customised([function, *callees(function, graphs_only=True)])
 
 
-def has_custom_jacobian(function: ca.Function) -> bool:
-    """Whether this very function was given options that change its derivatives."""
-    if function.class_name() not in ("SXFunction", "MXFunction"):
-        return False
-    try:
-        text = function.serialize()
-    except RuntimeError:
-        return False
-    own = _DUMP_FORMAT.search(text)
-    return own is not None and not text.startswith(_NO_OVERRIDE, own.end())
-
-
-def encoded(data: bytes) -> str:
-    return "".join(chr(ord("a") + byte % 16) + chr(ord("a") + byte // 16) for byte in data)
-
-
-def decoded(text: str) -> bytes:
-    halves = np.frombuffer(text.encode(), np.uint8) - ord("a")
-    return (halves[::2] + 16 * halves[1::2]).astype(np.uint8).tobytes()
-
-
-# Each function has one dump_format. Some way before it stand enable_forward, enable_reverse, enable_jacobian
-# and enable_fd. After it stand four dicts of options for derivatives, and custom_jacobian, which is a null
-# function or a reference to one.
-_DUMP_FORMAT = re.compile(encoded(b"\3\0\0\0") + f"(?:{encoded(b'mtx')}|{encoded(b'txt')})")
-_ENABLED = encoded(b"\1\1\1\0")
-_NO_OVERRIDE = tuple(encoded(bytes(32) + null) for null in (b"r", b"d\1"))
-
-
-@cache
-def _distance() -> int:
-    x = ca.SX.sym("x")
-    before = _DUMP_FORMAT.split(ca.Function("probe", [x], [x]).serialize())[0]
-    return len(before) - before.rfind(_ENABLED)
+def customised(functions: Sequence[ca.Function]) -> list[ca.Function]:
+    """Return the graphs whose own options may change their derivatives. Callers should come first."""
+    return serialised.customised([own for own in functions[::-1] if is_graph(own) and not is_map(own)])

@@ -14,9 +14,10 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.codegen import plain
+from casadi_penalty.codegen import plain, serialised
 from casadi_penalty.codegen.flatten import flatten
 from casadi_penalty.codegen.graph import NotFlat
+from casadi_penalty.codegen.probes import probe
 
 # With more entries in the states' jet, CasADi's backward problem gives the Hessian sooner.
 _LARGEST_JET = 300
@@ -42,18 +43,26 @@ class Scheme(NamedTuple):
 
 
 def scheme_of(function: ca.Function) -> Scheme | None:
-    """Return None unless it is a plain integrator of arithmetic, without events.
-
-    CasADi shows its times and options only in its serialised form, where `debug` labels each field.
-    """
-    if function.class_name() not in _PLUGINS:
+    """Return None unless it is a plain integrator of arithmetic, without events."""
+    if function.class_name() not in _PLUGINS or not _schemes_are_readable(_PLUGINS[function.class_name()]):
         return None
     try:
-        dae = function.oracle()
-        flatten(dae)
-        data = plain.decoded(function.serialize({"debug": True}))
+        flatten(function.oracle())
+        return _read_scheme(function) if plain.has_default_derivatives(function.oracle()) else None
     except (NotFlat, RuntimeError):
         return None
+
+
+@probe("an integrator's settings")
+def _schemes_are_readable(plugin: str) -> bool:
+    x, options = ca.SX.sym("x"), {"error_on_fail": False}
+    scheme = _read_scheme(ca.integrator("probe", plugin, {"x": x, "ode": x}, 0.5, [1.0, 2.5], options))
+    return scheme is not None and scheme[2:] == (0.5, [1.0, 2.5], options)
+
+
+def _read_scheme(function: ca.Function) -> Scheme | None:
+    """CasADi shows an integrator's times and options only in its serialised form."""
+    data = serialised.labelled(function)
     fields = re.search(
         rb"Integrator::t0d(.{8})si....Integrator::toutVJ.{8}(.*?)si....Integrator::nfwdJ\0{8}si....Integrator::nadjJ\0{8}"
         rb".*?Integrator::neJ\0{8}.*?Integrator::augmented_optionsDJ\0{8}si....Integrator::opts(.*?)si....Integrator::",
@@ -66,13 +75,17 @@ def scheme_of(function: ca.Function) -> Scheme | None:
     empty = ca.StringSerializer({"debug": True})
     empty.pack(ca.GenericType({}))
     options = ca.StringDeserializer(
-        empty.encode()[: -len(plain.encoded(b"DJ" + bytes(8)))] + plain.encoded(fields[3])
+        empty.encode()[: -len(serialised.encoded(b"DJ" + bytes(8)))] + serialised.encoded(fields[3])
     ).unpack()
     if not options.keys() <= set(_CARRIED.split()):
         return None
     times = [time for _, time in struct.iter_unpack("=cd", fields[2])]
     return Scheme(
-        _PLUGINS[function.class_name()], dae.expand(), struct.unpack("=d", fields[1])[0], times, options
+        _PLUGINS[function.class_name()],
+        function.oracle().expand(),
+        struct.unpack("=d", fields[1])[0],
+        times,
+        options,
     )
 
 

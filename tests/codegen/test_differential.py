@@ -55,6 +55,16 @@ def custom(kind):
     return {"kind": kind, "custom_jacobian": slope, "jac_penalty": 0, "never_inline": True}
 
 
+def cached(kind):
+    """Derivatives in the cache, for a function whose own would be different."""
+    s, out, seed = kind.sym("s"), kind.sym("out"), kind.sym("seed")
+    cache = {
+        name: ca.Function(name, [s, out, seed], [ca.cos(s) * seed], ["i0", "out_o0", given], [made])
+        for name, given, made in (("fwd1_inner", "fwd_i0", "fwd_o0"), ("adj1_inner", "adj_o0", "adj_i0"))
+    }
+    return {"kind": kind, "cache": cache | {"jac_inner": custom(kind)["custom_jacobian"]}, "max_num_dir": 1}
+
+
 def symbolically(body):
     """`body` needs symbols for its arguments."""
 
@@ -115,6 +125,8 @@ MX_ONLY = {
     "stop_diff 2": symbolically(lambda a, b: ca.stop_diff(ca.sin(a * b), 2) * a),
     "custom_jacobian SX": lambda a, b: inner(**custom(ca.SX))(a.T * b.T),
     "custom_jacobian MX": lambda a, b: inner(**custom(ca.MX))(a.T * b.T),
+    "cache SX": lambda a, b: inner(**cached(ca.SX))(a.T * b.T),
+    "cache MX": lambda a, b: inner(**cached(ca.MX))(a.T * b.T),
     "is_diff_in": lambda a, b: called(a, b, is_diff_in=[False]).T * a,
     "is_diff_out": lambda a, b: called(a, b, kind=ca.SX, is_diff_out=[False]).T * a,
     "enable_fd": lambda a, b: called(a, b, **NO_AD, fd_method="forward", fd_options={"h": 1e-3}),

@@ -1,5 +1,7 @@
 """The sparse LDLᵀ against NumPy's dense routines."""
 
+import signal
+import subprocess
 import sys
 
 import numpy as np
@@ -184,3 +186,25 @@ def test_many_rows_on_a_few_variables(variables):
     jacobian, give = random.normal(size=(rows, variables)), 1 + random.random(rows)
     give[random.choice(rows, variables - 1, replace=False)] = 0  # active, and so no pivot
     check(np.block([[np.eye(variables), jacobian.T], [jacobian, -np.diag(give)]]))
+
+
+@pytest.mark.skipif(not hasattr(signal, "setitimer"), reason="needs POSIX signals")
+def test_signals_keep_their_meaning_during_metis():
+    pytest.importorskip("pymetis")
+    code = """if True:
+        import os, signal, subprocess, sys, time, numpy as np
+        from casadi_penalty.kernel.host import nested_dissection
+        n, heard = 200, []
+        row = (np.arange(n * n)[:, None] + [-n, -1, 1, n]).ravel() % (n * n)
+        signal.signal(signal.SIGTERM, lambda *_: heard.append(1))
+        sender = f"import os, time\\nwhile True: os.kill({os.getpid()}, 15); time.sleep(0.005)"
+        with subprocess.Popen([sys.executable, "-c", sender]) as child:
+            try:
+                while not heard:
+                    time.sleep(0.01)
+                order = nested_dissection(4 * np.arange(n * n + 1), row)
+            finally:
+                child.kill()
+        assert len(heard) > 1 and np.array_equal(np.sort(order), np.arange(n * n))
+    """
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=60)
