@@ -73,7 +73,7 @@ def simulated(
         moved |= not np.allclose(paths[Kind.STATE], before.values.x[:, before.part.nodes], 1e-3, 1e-12)
         for kind, values in paths.items():
             for quantity in model.quantities[kind]:
-                table = values[model.entries(quantity)].T * model.scale_of(quantity)
+                table = model.unscaled(quantity, values[model.entries(quantity)].T)
                 guesses[quantity.name] = joined(before.part.mesh, table)
     return guesses if moved else None
 
@@ -93,7 +93,7 @@ def _integrate(arc: Arc, exact: bool) -> dict[Kind, Vector] | None:
     path = np.column_stack([start, reached.reshape(part.intervals, -1).T])
     states, algebraic = np.vsplit(path, [len(x)])
     algebraic[:, 0] = algebraic[:, 1]
-    lower, upper = arc.limits(Kind.STATE)[:, :, None] / model.scale[Kind.STATE][:, None]
+    lower, upper = ((arc.limits(Kind.STATE) - model.origin[Kind.STATE]) / model.scale[Kind.STATE])[:, :, None]
     sizes = np.abs(states[:, part.mesh <= 0.5]).max(axis=1, initial=1, keepdims=True)
     within = (states >= lower - 1e-4 * sizes) & (states <= upper + 1e-4 * sizes)
     if not (np.isfinite(path).all() and within.all() and (np.abs(states) <= _RUNAWAY * sizes).all()):

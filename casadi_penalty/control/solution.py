@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,11 +14,13 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.accuracy.error import interval_errors
+from casadi_penalty.control.costates import costates, hamiltonian
 from casadi_penalty.control.covariance import covariance
+from casadi_penalty.control.diagnosis import explained
 from casadi_penalty.control.statement.symbols import RUNNING, Kind, Quantity, When
 from casadi_penalty.control.trajectory import OVERSHOOT, Arc, Trajectory, fractions_of
 from casadi_penalty.control.transcription.program import Program
-from casadi_penalty.nlp.failure import explain, final_point, listing, outcome
+from casadi_penalty.nlp.failure import final_point, outcome
 from casadi_penalty.sqp.result import Result, Status
 
 
@@ -41,11 +44,19 @@ class Constraint(NamedTuple):
 
 
 class OcpSolution:
-    def __init__(self, program: Program, p: Vector, result: Result) -> None:
+    def __init__(
+        self,
+        program: Program,
+        p: Vector,
+        result: Result,
+        refinement: Refinement | None = None,
+        totals: Mapping[str, float] | None = None,
+    ) -> None:
+        """`totals` are the counts and times of all the solves that led to this one."""
         self._result, self._path = result, Trajectory(program, p, final_point(result))
         # The one phase that `sol(stage)` is about.
         self._only: int | None = None
-        self.refinement: Refinement | None = None
+        self.refinement, self._totals = refinement, totals or totals_of([result])
 
     def __call__(self, stage: Any) -> OcpSolution:
         """Return this solution within one phase, given that or its name."""
@@ -75,17 +86,11 @@ class OcpSolution:
     @property
     def message(self) -> str:
         """What happened. After a failure it names the constraints at fault, and when."""
-        if self.success:
-            return self._result.message
-        path, limits = self._path, self._path.program.limits
-        message = explain(self._result, limits.violations(path.point.g, path.p, path.horizons))
-        if self._result.status is Status.INFEASIBLE:
-            message += listing("In the way", limits.obstacles(path.point, path.p, path.horizons))
-        return message
+        return self._result.message if self.success else explained(self._path, self._result)
 
     def stats(self) -> dict[str, Any]:
-        """Return the solver's statistics, as `nlpsol` gives them."""
-        return self._result.stats()
+        """Return the solver's statistics, as `nlpsol` gives them. "total" has those of the whole call."""
+        return self._result.stats() | {"total": dict(self._totals)}
 
     @property
     def T(self) -> float:
@@ -114,7 +119,7 @@ class OcpSolution:
         return _shaped(self._path.value(column)[None], width, 0.0)
 
     def costate(self, state: Any, t: Any = None) -> Any:
-        """Return a state's costate: the gradient of the cost to go. It is linear between mesh points."""
+        """Return a state's costate: the gradient of the cost to go."""
         symbols, states = self._path.model.symbols, {}
         columns, width = pieces(self, state if isinstance(state, str) else symbols.find(state).symbol)
         for arc, column in columns.items():
@@ -123,10 +128,20 @@ class OcpSolution:
                 raise ValueError(f"Only a state has a costate, and this is the {quantity}.")
 
         def read(arc: Arc, fractions: Vector) -> Vector:
-            entries = self._path.costates[arc.part.number][arc.model.entries(states[arc])]
-            return np.column_stack([np.interp(fractions, arc.part.mesh, entry) for entry in entries])
+            scaled = costates(self._path, arc, fractions)[arc.model.entries(states[arc])]
+            return scaled.T / arc.model.scale_of(states[arc])
 
         return _shaped(self._along(columns, read, t), max(width, *(q.columns for q in states.values())), t)
+
+    def hamiltonian(self, t: Any = None) -> Any:
+        """Return H = L + λᵀf at the times `t`: by default the mesh points.
+
+        L is the cost's integrand, plus that of each integral constraint times its multiplier.
+        """
+        columns = dict.fromkeys(arcs_of(self), ca.SX(1, 1))
+        return _shaped(
+            self._along(columns, lambda arc, at: hamiltonian(self._path, arc, at)[:, None], t), 1, t
+        )
 
     def constraint(self, name: str, t: Any = None) -> Constraint:
         """Return a named constraint with its limits and its multiplier.
@@ -234,6 +249,14 @@ class OcpSolution:
         for index in np.unique(chosen):
             table[chosen == index] = read(arcs[index], fractions_of(arcs[index], times[chosen == index]))
         return table
+
+
+def totals_of(results: Iterable[Result]) -> dict[str, float]:
+    """Add up the solves, their iterations, their calls and their times."""
+    totals: Counter[str] = Counter()
+    for result in results:
+        totals.update({"solves": 1, "iter_count": result.iter_count} | result.effort)
+    return dict(totals)
 
 
 def trajectory_of(solution: OcpSolution) -> Trajectory:

@@ -11,7 +11,7 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.solution import OcpSolution, trajectory_of
 from casadi_penalty.control.statement.declarations import Declarations
-from casadi_penalty.control.statement.model import Model
+from casadi_penalty.control.statement.model import Model, Unit
 from casadi_penalty.control.statement.symbols import Kind, Quantity
 from casadi_penalty.control.trajectory import Trajectory
 from casadi_penalty.control.transcription.layout import Transfer
@@ -43,7 +43,9 @@ class Solving:
         if any(model.revision != self.declared.revision for model in self._models.values()):
             self._models, self._programs = {}, {}
         key = tuple((quantity, *own) for quantity, own in (scales or {}).items())
-        model = self._models.pop(key, None) or Model(self.declared, scales=scales)
+        model = self._models.pop(key, None) or Model(
+            self.declared, units={q: Unit(0 * s, s) for q, s in (scales or {}).items()}
+        )
         self._models = dict(list(self._models.items())[1 - _KEPT :]) | {key: model}
         return model
 

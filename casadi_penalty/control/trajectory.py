@@ -43,13 +43,18 @@ class Arc:
         fractions = mesh[:-1, None] + np.diff(mesh)[:, None] * taus
         return fractions.ravel(), np.repeat(np.arange(self.part.intervals), len(taus))
 
-    def interpolate(self, fractions: Vector, numbers: Integers | None = None) -> Values:
-        """`numbers` are the intervals to read. By default a mesh point belongs to the later one."""
-        part, mesh = self.part, self.part.mesh
+    def locate(self, fractions: Vector, numbers: Integers | None = None) -> tuple[Integers, Vector]:
+        """Return the interval and the τ of each. Without `numbers`, a mesh point belongs to the later one."""
+        mesh = self.part.mesh
         if numbers is None:
-            numbers = np.clip(np.searchsorted(mesh, fractions + _ROUNDING) - 1, 0, part.intervals - 1)
+            numbers = np.clip(np.searchsorted(mesh, fractions + _ROUNDING) - 1, 0, self.part.intervals - 1)
         taus = np.clip((fractions - mesh[numbers]) / np.diff(mesh)[numbers], 0, 1)
         taus[fractions + _ROUNDING >= mesh[numbers + 1]] = 1
+        return numbers, taus
+
+    def interpolate(self, fractions: Vector, numbers: Integers | None = None) -> Values:
+        """`numbers` are the intervals to read."""
+        part, (numbers, taus) = self.part, self.locate(fractions, numbers)
         tables = [np.zeros((self.model.size(kind), len(fractions))) for kind in RUNNING]
         for scheme, where in part.by_scheme(numbers):
             interpolant = kept(self.model, ("interpolant", scheme), lambda: _interpolant(self.model, scheme))  # noqa: B023
@@ -103,15 +108,6 @@ class Trajectory:
             arcs[number] = Arc(part, Values(x, u, z, q, c), self.horizons[number])
         return arcs
 
-    @cached_property
-    def costates(self) -> dict[int, Vector]:
-        """Each phase's costates in the user's units, with a column for each mesh point."""
-        scaled = self.program.graph.costates.call([self.point.x, self.p, self.point.lam_g])
-        phases = self.model.phases.values()
-        return {
-            d.number: own.full() / d.scale[Kind.STATE][:, None] for d, own in zip(phases, scaled, strict=True)
-        }
-
     def multiplier(self, row: Row) -> tuple[Vector, Vector]:
         """Return the fractions at which a row along the path holds, and its multiplier for a unit of time."""
         block, forces = self.program.limits.multipliers(row, self.point, self.p)
@@ -148,8 +144,8 @@ class Trajectory:
         if own.kind not in RUNNING:
             return constant(self.constant(own))
         arc, entries = self.arcs[self.model.owner(own).number], self.model.owner(own).entries(own)
-        index, scale = RUNNING.index(own.kind), arc.model.scale_of(own)
-        return Profile(lambda fractions, _: arc.interpolate(fractions)[index][entries].T * scale)
+        index = RUNNING.index(own.kind)
+        return Profile(lambda at, _: arc.model.unscaled(own, arc.interpolate(at)[index][entries].T))
 
     def guesses(self, quantities: list[Quantity]) -> dict[str, Profile]:
         """Return a guess for each unknown among some quantities that has a namesake here."""

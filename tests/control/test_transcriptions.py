@@ -147,3 +147,31 @@ def test_the_graph_does_not_grow_with_the_mesh():
         return ca.Function("nlp", [nlp["x"], nlp["p"]], [nlp["f"], nlp["g"]]).n_nodes()
 
     assert nodes(10_000) == nodes(10)
+
+
+@pytest.mark.parametrize(
+    ("settings", "within"),
+    [
+        ({"method": "multiple_shooting", "grid": 40}, 1e-4),
+        ({"method": "single_shooting", "grid": 40}, 1e-4),
+        ({"method": "trapezoidal", "grid": 40}, 5e-4),
+        ({"method": "hermite_simpson", "grid": 8}, 5e-4),
+        ({"method": "radau", "grid": 2, "degree": 6}, 1e-7),
+        ({"method": "legendre", "grid": 2, "degree": 6}, 1e-7),
+    ],
+    ids=label,
+)
+def test_the_costate_and_the_hamiltonian_between_the_points(settings, within):
+    sol, t = regulator().solve(**settings, **QUIET), np.linspace(0, 1, 97)
+    assert sol.costate("x", t) == pytest.approx(-regulator_control(t), abs=within)
+    assert sol.hamiltonian(t) == pytest.approx(0.5 / np.cosh(1) ** 2, abs=3 * within)
+
+
+def test_the_hamiltonian_holds_an_integral_constraint_with_its_multiplier():
+    """y = 6t(1 − t) and λ = −2y′, so that H = −y′² − 24y = −36."""
+    ocp = Ocp()
+    y, slope = ocp.state("y", start=0, end=0), ocp.control("slope")
+    ocp.set_der(y, slope)
+    ocp.subject_to(ocp.integral(y) == 1)
+    ocp.add_objective(ocp.integral(slope**2))
+    assert ocp.solve("radau", 3, **QUIET).hamiltonian() == pytest.approx([-36] * 4)

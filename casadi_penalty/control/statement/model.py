@@ -20,6 +20,13 @@ CONSTANTS = (Kind.VARIABLE, Kind.PARAMETER)
 _ROUNDING = 1e-9
 
 
+class Unit(NamedTuple):
+    """A quantity is origin + scale · (the solver's unknown)."""
+
+    origin: Vector
+    scale: Vector
+
+
 class Dynamics:
     """One phase: x' = ode(t, x, u, z, q, c), or x⁺ in discrete time, and 0 = alg(t, x, u, z, q, c).
 
@@ -27,17 +34,17 @@ class Dynamics:
     """
 
     def __init__(
-        self, declared: Declarations, phase: Phase, rows: list[Row], scales: Mapping[Quantity, Vector]
+        self, declared: Declarations, phase: Phase, rows: list[Row], units: Mapping[Quantity, Unit]
     ) -> None:
-        """`scales` replace those that were declared."""
+        """`units` replace the scales that were declared."""
         self.symbols, self.phase, self.number = declared.symbols, phase, phase.number
         self.discrete, self.held, self.rates = phase.discrete, phase.held, dict(phase.rates)
         own = [q for q in self.symbols.quantities.values() if q.kind in CONSTANTS or q.phase == phase.number]
         self.quantities = {kind: [q for q in own if q.kind is kind] for kind in (*RUNNING, *CONSTANTS)}
-        self.scale = {
-            kind: np.concatenate([np.zeros(0), *(scales.get(q, q.scale) for q in quantities)])
-            for kind, quantities in self.quantities.items()
-        }
+        self.origin, self.scale = {}, {}
+        for kind, quantities in self.quantities.items():
+            pairs = (units.get(q) or (0 * q.scale, q.scale) for q in quantities)
+            self.origin[kind], self.scale[kind] = np.hstack([np.zeros((2, 0)), *map(np.array, pairs)])
         self._entries = {}
         for quantities in self.quantities.values():
             first = 0
@@ -50,6 +57,8 @@ class Dynamics:
         dynamics |= phase.dynamics
         self._check(dynamics)
         slopes = ca.vertcat(*(dynamics[state] for state in self.quantities[Kind.STATE]))
+        if self.discrete:
+            slopes -= self.origin[Kind.STATE]
         self.ode = self.pointwise("ode", slopes / self.scale[Kind.STATE])
         self.alg = self.pointwise("alg", phase.equations)
         # Those that hold along its path.
@@ -98,6 +107,15 @@ class Dynamics:
     def scale_of(self, quantity: Quantity) -> Vector:
         return self.scale[quantity.kind][self.entries(quantity)]
 
+    def origin_of(self, quantity: Quantity) -> Vector:
+        return self.origin[quantity.kind][self.entries(quantity)]
+
+    def scaled(self, quantity: Quantity, values: Vector) -> Vector:
+        return (values - self.origin_of(quantity)) / self.scale_of(quantity)
+
+    def unscaled(self, quantity: Quantity, values: Vector) -> Vector:
+        return self.origin_of(quantity) + values * self.scale_of(quantity)
+
     def visible(self, kind: Kind) -> list[Quantity]:
         return [quantity for quantity in self.quantities[kind] if not quantity.hidden]
 
@@ -123,7 +141,10 @@ class Dynamics:
     def pointwise(self, name: str, expression: ca.SX) -> ca.Function:
         """Return an expression as a Function of (t, x, u, z, q, c)."""
         stacks = [self.stack(kind) for kind in RUNNING]
-        unscaled = [stack * ca.DM(self.scale[kind]) for stack, kind in zip(stacks, RUNNING, strict=True)]
+        unscaled = [
+            ca.DM(self.origin[kind]) + stack * ca.DM(self.scale[kind])
+            for stack, kind in zip(stacks, RUNNING, strict=True)
+        ]
         output = ca.substitute(self.in_c(expression), ca.vertcat(*stacks), ca.vertcat(*unscaled))
         return ca.Function(name, [self.symbols.t, *stacks, self.c], [output])
 
@@ -164,7 +185,7 @@ class Model:
         self,
         declared: Declarations,
         keep: Callable[[Row], bool] = lambda _: True,
-        scales: Mapping[Quantity, Vector] | None = None,
+        units: Mapping[Quantity, Unit] | None = None,
     ) -> None:
         self.symbols, self.objective, self.revision = declared.symbols, declared.objective, declared.revision
         rows = list(filter(keep, declared.rows))
@@ -176,7 +197,7 @@ class Model:
             _check_unused(declared, [*used, *(role for row in rows for role in row.roles)])
         else:
             stages.insert(0, root)
-        self.phases = {phase.number: Dynamics(declared, phase, rows, scales or {}) for phase in stages}
+        self.phases = {phase.number: Dynamics(declared, phase, rows, units or {}) for phase in stages}
         # Every phase knows the constants.
         self.first = self.phases[stages[0].number]
         self.rows = rows + [row for phase in self.phases.values() for row in phase.own_rows]

@@ -59,6 +59,13 @@ class Collocation:
         rise = self._steps(interval, interval.model.ode) @ self._quadrature(tau)
         return interval.x[:, 0] + rise, interval.z @ lagrange(self.points, tau)
 
+    def inner_costates(self, multipliers: ca.SX) -> ca.SX:
+        """Return the costates at the points inside an interval, from the multipliers of its defects."""
+        # Each is the Lagrangian's slope in the dynamics at its point, over that point's weight.
+        forces = multipliers @ self._integrals.T if self.points[0] == 0 else multipliers
+        inner = np.flatnonzero((self.points > 0) & (self.points < 1)).tolist()
+        return ca.horzcat(ca.SX(forces.size1(), 0), *(-forces[:, j] / self.weights[j] for j in inner))
+
     def _steps(self, interval: Interval, function: ca.Function) -> ca.SX:
         """Return a function at each collocation point, times the interval's length."""
         values = [

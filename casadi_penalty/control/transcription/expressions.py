@@ -68,28 +68,33 @@ class Graph:
         return ca.Function("states", [self._w, self._p], states)
 
     @cached_property
-    def costates(self) -> ca.Function:
-        """(w, p, lam_g) -> by phase, the Lagrangian's slope in a kick to the state at each mesh point."""
+    def adjoints(self) -> ca.Function:
+        """(w, p, lam_g) -> the Lagrangian's slope in kicks: to each phase's states, and to the integrals."""
         kicks = {
             number: ca.MX.sym("kicks", part.model.size(Kind.STATE), part.intervals + 1)
             for number, part in self._transcription.parts.items()
         }
-        multipliers, nlp = ca.MX.sym("lam_g", self._transcription.rows.size), self._assemble(kicks)
-        lagrangian, symbols = nlp["f"] + ca.dot(multipliers, nlp["g"]), list(kicks.values())
-        gradients = [ca.gradient(lagrangian, own) for own in symbols]
-        gradients = ca.substitute(gradients, symbols, [ca.MX.zeros(own.shape) for own in symbols])
-        return ca.Function("costates", [self._w, self._p, multipliers], gradients)
+        extra = ca.MX.sym("extra", self.totals.integrands[self._model.first.number].numel_out(0))
+        multipliers, nlp = ca.MX.sym("lam_g", self._transcription.rows.size), self._assemble(kicks, extra)
+        symbols = [*kicks.values(), extra]
+        lagrangian = nlp["f"] + ca.dot(multipliers, nlp["g"])
+        gradient = ca.gradient(lagrangian, ca.veccat(*symbols))
+        (gradient,) = ca.substitute([gradient], symbols, [ca.MX.zeros(own.shape) for own in symbols])
+        offsets = np.cumsum([0, *(own.numel() for own in symbols)]).tolist()
+        return ca.Function(
+            "adjoints", [self._w, self._p, multipliers], ca.vertsplit(ca.densify(gradient), offsets)
+        )
 
     def expression(self, column: ca.SX) -> ca.MX:
         """Return an expression of the whole trajectory in the NLP's x and p."""
         values = {number: self._values(part) for number, part in self._transcription.parts.items()}
         return self._evaluate(self._model.totals(column), values, {})[1]
 
-    def _assemble(self, kicks: Mapping[int, ca.MX]) -> dict[str, ca.MX]:
-        """Return f and g. `kicks` are jumps in the state at the mesh points, to differentiate by."""
+    def _assemble(self, kicks: Mapping[int, ca.MX], extra: Any = 0) -> dict[str, ca.MX]:
+        """Return f and g. `kicks` are jumps in the state at the mesh points, and `extra` in the integrals."""
         parts = self._transcription.parts
         values = {number: self._values(part, kicks.get(number)) for number, part in parts.items()}
-        defects, totals = self._evaluate(self.totals, values, kicks)
+        defects, totals = self._evaluate(self.totals, values, kicks, extra)
         rows = []
         for number, part in parts.items():
             rows += [] if part.sequential else [defects[number]]
@@ -98,10 +103,10 @@ class Graph:
         return {"f": totals[0], "g": ca.veccat(ca.MX(0, 1), *rows, totals[1:, 0])}
 
     def _evaluate(
-        self, totals: Totals, values: Mapping[int, Values], kicks: Mapping[int, ca.MX]
+        self, totals: Totals, values: Mapping[int, Values], kicks: Mapping[int, ca.MX], extra: Any = 0
     ) -> tuple[dict[int, ca.MX], ca.MX]:
         """Return each phase's defects, and the totals."""
-        transcription, defects, sums = self._transcription, {}, 0
+        transcription, defects, sums = self._transcription, {}, extra
         for number, part in transcription.parts.items():
             own, kick = values[number], kicks.get(number)
             if kick is not None:

@@ -68,7 +68,8 @@ class Interval:
         control = self.u @ lagrange(points, tau)
         if self._limits is None:
             return control
-        lower, upper = (side / ca.DM(self.model.scale[Kind.CONTROL]) for side in self._limits)
+        origin, scale = (ca.DM(own[Kind.CONTROL]) for own in (self.model.origin, self.model.scale))
+        lower, upper = ((side - origin) / scale for side in self._limits)
         return ca.fmin(ca.fmax(control, lower), upper)
 
     def signal(self, tau: Any) -> ca.SX:

@@ -53,7 +53,8 @@ class Limits:
         self._source_of_bound = np.repeat([source[row] for row in transcription.bounds], counts).astype(
             np.intp
         )
-        self._scale = np.repeat([self._scale_of(row) for row in transcription.bounds], counts)
+        units = np.reshape([self._unit_of(row) for row in transcription.bounds], (-1, 2))
+        self._origin, self._scale = np.repeat(units, counts, axis=0).T
 
     def _bounded(self, row: Row) -> Block:
         """Return the variables that a row bounds."""
@@ -65,17 +66,18 @@ class Limits:
             transcription.positions(quantity)[times, entry], block.fractions[times], block.widths[times]
         )
 
-    def _scale_of(self, row: Row) -> float:
+    def _unit_of(self, row: Row) -> tuple[float, float]:
         quantity, entry, _ = row.roles[0]
-        return self._transcription.model.owner(quantity).scale_of(quantity)[entry]
+        owner = self._transcription.model.owner(quantity)
+        return owner.origin_of(quantity)[entry], owner.scale_of(quantity)[entry]
 
     def multipliers(self, row: Row, point: Point, p: Vector) -> tuple[Block, Vector]:
         """Return where one of the model's rows holds, and its multiplier there in the user's units."""
         for _, block, rows in self._transcription.groups():
             if row in rows:
                 return block, point.lam_g[block.positions[:, rows.index(row)]]
-        block, scale = self._bounded(row), self._scale_of(row)
-        lower, upper = self.of_sources(p)[:, self._transcription.model.rows.index(row)] / scale
+        block, (origin, scale) = self._bounded(row), self._unit_of(row)
+        lower, upper = (self.of_sources(p)[:, self._transcription.model.rows.index(row)] - origin) / scale
         # Of several bounds on one variable, the multiplier is for the one that is reached.
         force = point.lam_x[block.positions]
         reached = np.isclose(point.x[block.positions], np.where(force > 0, upper, lower), atol=_NEGLIGIBLE)
@@ -92,7 +94,7 @@ class Limits:
             raise ValueError(
                 f"No number lies within {self._names[source]}: {lower[source]:g} to {upper[source]:g}."
             )
-        lows, highs = lower[self._source_of_bound] / self._scale, upper[self._source_of_bound] / self._scale
+        lows, highs = ((side[self._source_of_bound] - self._origin) / self._scale for side in (lower, upper))
         lbx, ubx = (np.full(self._transcription.variables.size, side) for side in (-np.inf, np.inf))
         np.maximum.at(lbx, self._variable, lows)
         np.minimum.at(ubx, self._variable, highs)
@@ -113,11 +115,11 @@ class Limits:
             for own in ca.horzsplit(ca.densify(self._evaluate(p[: self._evaluate.numel_in(0)])))
         )
         lbx, ubx = ([ca.SX(side)] * self._transcription.variables.size for side in (-np.inf, np.inf))
-        for variable, source, scale in zip(
-            self._variable, self._source_of_bound, self._scale.tolist(), strict=True
+        for variable, source, origin, scale in zip(
+            self._variable, self._source_of_bound, self._origin.tolist(), self._scale.tolist(), strict=True
         ):
-            lbx[variable] = ca.fmax(lbx[variable], lower[source] / scale)
-            ubx[variable] = ca.fmin(ubx[variable], upper[source] / scale)
+            lbx[variable] = ca.fmax(lbx[variable], (lower[source] - origin) / scale)
+            ubx[variable] = ca.fmin(ubx[variable], (upper[source] - origin) / scale)
         rows = ([side[source] for source in self._source_of_row] for side in (lower, upper))
         return [ca.vertcat(ca.SX(0, 1), *entries) for entries in (lbx, ubx, *rows)]
 
@@ -167,7 +169,7 @@ class Limits:
         transcription = self._transcription
         own = self._source_of_row < len(transcription.model.rows)
         sources = np.append(self._source_of_bound, self._source_of_row[own])
-        values = np.append(point.x[self._variable] * self._scale, point.g[own])
+        values = np.append(self._origin + point.x[self._variable] * self._scale, point.g[own])
         force = np.append(point.lam_x[self._variable], point.lam_g[own])
         times = np.append(
             _times(transcription.variables, horizons)[self._variable],

@@ -116,7 +116,7 @@ class Program:
                 else:
                     continue
                 reached[namesake] = values[-1]
-                w[transcription.positions(quantity)] = values / model.scale_of(quantity)
+                w[transcription.positions(quantity)] = model.scaled(quantity, values)
         return w
 
     def _known_ends(self, part: Part, p: Vector, start: Vector | None) -> tuple[Vector, Vector]:
