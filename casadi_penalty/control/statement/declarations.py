@@ -11,6 +11,7 @@ import casadi as ca
 from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.profiles import Profile, number, profile
 from casadi_penalty.control.statement.symbols import Kind, Quantity, Symbols
+from casadi_penalty.control.statement.tables import Table
 
 
 class Horizon(NamedTuple):
@@ -60,6 +61,8 @@ class Declarations:
     rows: list[Row] = field(default_factory=list)
     # The guesses and the parameters' values, by name.
     profiles: dict[str, Profile] = field(default_factory=dict)
+    # Those of `Ocp.table`, by the names of their Functions.
+    tables: dict[str, Table] = field(default_factory=dict)
     # Counts the changes after which a transcription must be built again.
     revision: int = 0
 

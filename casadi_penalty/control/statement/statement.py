@@ -15,7 +15,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.control.solution import OcpSolution, trajectory_of
-from casadi_penalty.control.statement import calls, constraints, rates
+from casadi_penalty.control.statement import calls, constraints, rates, tables
 from casadi_penalty.control.statement.declarations import Declarations, Phase
 from casadi_penalty.control.statement.guarded import guarded
 from casadi_penalty.control.statement.profiles import Profile
@@ -145,6 +145,16 @@ class Stage:
     def call(self, function: ca.Function, *arguments: Any) -> Any:
         """Apply any CasADi Function to expressions, even one with no SX form, such as a linear solve."""
         return calls.apply(function, arguments)
+
+    def table(self, grids: Any, values: Any, *arguments: Any, name: str | None = None) -> ca.SX:
+        """Return a cubic spline through gridded values at some expressions, one for each grid.
+
+        `values[i, j]` belongs to `grids[0][i]` and `grids[1][j]`, and a further axis makes the result a
+        vector. A NaN is a hole, which is filled smoothly. Outside its grids the table goes on linearly.
+        """
+        columns = [self._symbols.column(argument, "An argument of table()") for argument in arguments]
+        table = tables.declare(self._declared.tables, grids, values, name)
+        return guarded(tables.look_up(table, columns))
 
     def der(self, expression: Any) -> ca.SX:
         """Return the rate of change of a control, or of an expression of controls, states and time."""
