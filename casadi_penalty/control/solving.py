@@ -72,8 +72,9 @@ class Solving:
             path = trajectory_of(guess)
             profiles = profiles | path.guesses(list(model.symbols.quantities.values()))
             multipliers = _multipliers(path, program.transcription)
-        soft = program.limits.soft(horizons(model, profiles))
-        return program, {**program.arguments(profiles), **multipliers, "soft": soft}
+        arguments = program.arguments(profiles)
+        soft = program.limits.prices(horizons(model, profiles), arguments["p"])
+        return program, {**arguments, **multipliers, "soft": soft}
 
     def solver(self, program: Program) -> LastSolver:
         return self._programs[program]

@@ -26,6 +26,8 @@ class Row:
     roles: list[Role]
     # The price of a unit of violation; infinite for a hard constraint.
     soft: float = math.inf
+    # Multiplies `soft`: a price in terms of constant parameters.
+    price: ca.SX | float = 1.0
     # The phase along which it holds, if it is on the path.
     phase: int = 0
     # The name that the user gave it.
@@ -48,14 +50,12 @@ class Row:
         return any(role.kind in kinds for role in self.roles)
 
 
-def parse(
-    symbols: Symbols, relation: ca.SX, name: str, soft: float, phase: int, key: str | None
-) -> list[Row]:
+def parse(symbols: Symbols, relation: ca.SX, name: str, soft: Any, phase: int, key: str | None) -> list[Row]:
     """`phase` is for a row whose symbols do not tell."""
     subject = name[0].upper() + name[1:]
     if relation.is_constant():
         raise ValueError(f"{subject} is a constant: it has no symbol, or CasADi found it always true.")
-    rows = []
+    rows, prices = [], _prices(symbols, soft, relation.numel(), name)
     for index, element in enumerate(ca.vertsplit(relation)):
         if element.is_one():
             continue
@@ -67,7 +67,14 @@ def parse(
         for lower, expression, upper in _ranges(symbols, element):
             own, roles = symbols.phase(expression, subject), symbols.roles(expression)
             row = Row(
-                label, expression, ca.SX(lower), ca.SX(upper), roles, soft, phase if own is None else own, key
+                label,
+                expression,
+                ca.SX(lower),
+                ca.SX(upper),
+                roles,
+                *prices[index],
+                phase if own is None else own,
+                key,
             )
             if all(role.kind in GIVEN for role in row.roles):
                 raise ValueError(f"{subject} has no state, control or variable to act on.")
@@ -75,6 +82,22 @@ def parse(
                 symbols.pointwise(expression, f"{subject} holds along the path, so it")
             rows.append(row)
     return rows
+
+
+def _prices(symbols: Symbols, soft: Any, count: int, name: str) -> list[tuple[float, ca.SX | float]]:
+    """Return `soft` and `price` for each of `count` rows."""
+    what = f"The weight `soft` of {name}"
+    if isinstance(soft, bool | str) or soft is None:
+        raise ValueError(f"{what} must be a positive number, not {soft!r}.")
+    column = symbols.column(soft, what)
+    if column.numel() not in (1, count):
+        raise ValueError(f"{what} has {column.numel()} entries, but the constraint has {count}.")
+    if any(role.kind is not Kind.PARAMETER for role in symbols.roles(column)):
+        raise ValueError(f"{what} may depend on constant parameters only.")
+    entries = ca.vertsplit(column) * (count // column.numel())
+    if not all(float(own) > 0 for own in entries if own.is_constant()):
+        raise ValueError(f"{what} must be a positive number, not {soft!r}.")
+    return [(float(own), 1.0) if own.is_constant() else (1.0, own) for own in entries]
 
 
 def limit(symbols: Symbols, quantity: Quantity, when: When, lower: Any, upper: Any, noun: str) -> list[Row]:

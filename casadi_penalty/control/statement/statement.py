@@ -216,13 +216,11 @@ class Stage:
         self._declared.objective = self._declared.objective + column
         self._declared.revision += 1
 
-    def subject_to(self, constraint: Any, *, name: str | None = None, soft: float = math.inf) -> None:
+    def subject_to(self, constraint: Any, *, name: str | None = None, soft: Any = math.inf) -> None:
         """Add a path, boundary or integral constraint. A `soft` one may be violated, at that price."""
         caller = inspect.getframeinfo(inspect.currentframe().f_back, 0)  # type: ignore[arg-type,union-attr]
         place = f"{Path(caller.filename).name}:{caller.lineno}"
         label = f"the constraint at {place}" if name is None else f"the constraint {name!r} ({place})"
-        if isinstance(soft, bool) or not (isinstance(soft, numbers.Real) and soft > 0):
-            raise ValueError(f"The weight `soft` of {label} must be a positive number, not {soft!r}.")
         relation = self._symbols.column(constraint, "T" + label[1:])
         self._declared.rows += constraints.parse(self._symbols, relation, label, soft, self._number, name)
         self._declared.revision += 1

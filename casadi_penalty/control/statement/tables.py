@@ -12,7 +12,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.codegen.plain import decoded
+from casadi_penalty.codegen.serialised import decoded
 from casadi_penalty.control.statement.splines import filled, spline
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -40,7 +41,9 @@ class Limits:
         self._evaluate = ca.Function(
             "limits", [model.first.stack(Kind.PARAMETER)], [ca.horzcat(lower, upper)]
         )
-        self.depend_on_parameters = not (lower.is_constant() and upper.is_constant())
+        price = ca.vertcat(*(row.price for row in model.rows), dynamics + 1)
+        self._price = ca.Function("price", [model.first.stack(Kind.PARAMETER)], [price])
+        self.depend_on_parameters = not (lower.is_constant() and upper.is_constant() and price.is_constant())
 
         source = {row: index for index, row in enumerate(model.rows)}
         for _, block, rows in transcription.groups():
@@ -141,6 +144,20 @@ class Limits:
                 shares = block.widths / block.widths.sum() * horizons[number].T
             prices[block.positions] = np.outer(shares, [row.soft for row in rows])
         return prices
+
+    def prices(self, horizons: Mapping[int, Horizon], p: Any) -> Any:
+        """As `soft`, with the prices that are parameters. p may be an SX."""
+        if (weights := self.soft(horizons)) is None:
+            return None
+        prices = self._price(p[: self._price.numel_in(0)])
+        if isinstance(p, ca.SX):
+            return prices[self._source_of_row.tolist()] * weights
+        prices = prices.full().ravel()
+        for source in np.flatnonzero(~(prices > 0))[:1]:
+            raise ValueError(
+                f"The weight `soft` of {self._names[source]} must be positive, not {prices[source]:g}."
+            )
+        return prices[self._source_of_row] * weights
 
     def variable_name(self, index: int) -> str:
         (number, kind), fraction, entry = self._transcription.variables.locate(index)
