@@ -20,7 +20,7 @@ from casadi_penalty.control.diagnosis import explained
 from casadi_penalty.control.statement.symbols import RUNNING, Kind, Quantity, When
 from casadi_penalty.control.trajectory import OVERSHOOT, Arc, Trajectory, fractions_of
 from casadi_penalty.control.transcription.program import Program
-from casadi_penalty.nlp.failure import final_point, outcome
+from casadi_penalty.nlp.failure import outcome
 from casadi_penalty.sqp.result import Result, Status
 
 
@@ -53,7 +53,7 @@ class OcpSolution:
         totals: Mapping[str, float] | None = None,
     ) -> None:
         """`totals` are the counts and times of all the solves that led to this one."""
-        self._result, self._path = result, Trajectory(program, p, final_point(result))
+        self._result, self._path = result, Trajectory(program, p, result.point)
         # The one phase that `sol(stage)` is about.
         self._only: int | None = None
         self.refinement, self._totals = refinement, totals or totals_of([result])

@@ -12,9 +12,11 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.codegen.whole import EvaluationError, WholeFunctions, bind, compiled_if_short, symbols
+from casadi_penalty.model.problem import Namer
 from casadi_penalty.nlp.arguments import Arguments
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.result import Point, Result, Status
+from casadi_penalty.sqp.outcome import Candidate
+from casadi_penalty.sqp.result import Point, Status
 
 # The order of a sum may move a row by this many times `tol`, relative to the size of its terms.
 _SLACK = 100
@@ -34,21 +36,23 @@ class Audit:
             self._departures = np.zeros(replaced[0].nnz_out(0))
             self._measure_departures = bind(replaced[0], point, [self._departures])
 
-    def complete(self, result: Result, values: tuple[Any, ...]) -> None:
-        """Set lam_p = −∂L/∂p, NaN where it does not exist, and withdraw a success that the model denies."""
-        functions = self._functions
-        if result.success and len(self._g) and (functions.compiled or not self._by_casadi):
-            self._check_rows(result, values, result.point.g)
+    def inspect(self, found: Candidate, status: Status, values: tuple[Any, ...]) -> tuple[Vector, str]:
+        """Return lam_p = −∂L/∂p, NaN where it does not exist; and what, if anything, denies a success."""
+        functions, fault, success = self._functions, "", status.success
+        # A lifted problem's success says nothing yet of the user's own constraints.
+        doubted = functions.compiled or not self._by_casadi or found.lam_added is not None
+        if success and doubted and len(self._g):
+            fault = self._violated_row(found, status, values)
         elif self._with_lam_p:
-            self._evaluate_at(result.point)
-        result.lam_p = self._lam_p.copy()
-        if result.success:
-            self._check_bounds(result)
-
-    def check(self, result: Result, values: tuple[Any, ...], claimed: Vector) -> None:
-        """Withdraw an equivalent problem's success, with rows `claimed`, if the model denies it."""
-        self._check_rows(result, values, claimed)
-        self._check_bounds(result)
+            self._evaluate_at(found.point)
+        if success and not fault and self._problem.replaced:
+            fault = self._false_bound(found.point, self._problem.replaced[1])
+        if fault:
+            fault = (
+                f"The iteration converged, but as CasADi evaluates the model there, {fault}."
+                " Look for a step or a cancellation in that row, or set codegen to 'off'."
+            )
+        return self._lam_p.copy(), fault
 
     def _evaluate_at(self, point: Point) -> None:
         self._functions.x[:], self._functions.lam[:] = point.x, point.lam_g
@@ -58,20 +62,22 @@ class Audit:
             self._g.fill(math.nan)
             self._lam_p.fill(math.nan)
 
-    def _check_rows(self, result: Result, values: tuple[Any, ...], claimed: Vector) -> None:
-        self._evaluate_at(result.point)
-        g, options = self._g, self._options
-        if not len(g) or np.abs(g - claimed).max() <= min(
-            options.tol, options.constr_viol_tol - result.inf_pr
+    def _violated_row(self, found: Candidate, status: Status, values: tuple[Any, ...]) -> str:
+        self._evaluate_at(found.point)
+        g, claimed, options = self._g, found.point.g, self._options
+        if found.lam_added is None and np.abs(g - claimed).max() <= min(
+            options.tol, options.constr_viol_tol - found.inf_pr
         ):
-            return
+            return ""
         given = Arguments.of(self._problem, values)
         outside, believed = (np.maximum(np.maximum(given.lbg - v, v - given.ubg), 0) for v in (g, claimed))
-        tol = _SLACK * options.tol if result.status is Status.SOLVED else options.acceptable_tol
-        allowed = np.minimum(believed + tol * self._sizes(result.point), options.constr_viol_tol)
-        for row in np.flatnonzero(~(outside <= allowed) & np.isinf(given.soft))[:1].tolist():
+        tol = _SLACK * options.tol if status is Status.SOLVED else options.acceptable_tol
+        allowed = tol * self._sizes(found.point) + (believed if found.lam_added is None else 0)
+        broken = ~(outside <= np.minimum(allowed, options.constr_viol_tol)) & np.isinf(given.soft)
+        for row in np.flatnonzero(broken)[:1].tolist():
             limits = f"[{given.lbg[row]:g}, {given.ubg[row]:g}]"
-            _withdraw(result, f"{self._problem.row_name(row)} is {g[row]:.9g}, outside {limits}")
+            return f"{self._problem.row_name(row)} is {g[row]:.9g}, outside {limits}"
+        return ""
 
     def _sizes(self, point: Point) -> Vector:
         functions = self._functions
@@ -82,15 +88,12 @@ class Audit:
         )
         return np.fmax(1, np.fmax(terms, np.abs(point.g)))
 
-    def _check_bounds(self, result: Result) -> None:
-        if (replaced := self._problem.replaced) is None:
-            return
-        self._functions.x[:] = result.point.x
+    def _false_bound(self, point: Point, name: Namer) -> str:
+        self._functions.x[:] = point.x
         self._measure_departures()
         if self._departures.max() > _ROUNDING:
-            _withdraw(
-                result, f"{replaced[1](int(self._departures.argmax()))} is not the bound that it seemed"
-            )
+            return f"{name(int(self._departures.argmax()))} is not the bound that it seemed"
+        return ""
 
     def _bind_lam_p(self) -> Callable[[], None] | None:
         functions = self._functions
@@ -106,11 +109,3 @@ class Audit:
         """Beside compiled pieces, CasADi's virtual machine would be an eighth of a warm solve."""
         is_hurried = self._functions.compiled and not self._by_casadi
         return bind(compiled_if_short(function) if is_hurried else function, inputs, outputs)
-
-
-def _withdraw(result: Result, fault: str) -> None:
-    result.status = Status.STALLED
-    result.message = (
-        f"The iteration converged, but as CasADi evaluates the model there, {fault}."
-        " Look for a step or a cancellation in that row, or set codegen to 'off'."
-    )

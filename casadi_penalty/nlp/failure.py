@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from casadi_penalty.sqp.result import Point, Result, Status
+from casadi_penalty.sqp.result import Result, Status
 
 LIMITED = (Status.MAX_ITER, Status.MAX_TIME)
 
@@ -20,11 +20,6 @@ class SolveError(RuntimeError):
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         # A solution holds symbols, which cannot be pickled; the message must still cross processes.
         return type(self), self.args
-
-
-def final_point(result: Result) -> Point:
-    """Return the last iterate if the solve was cut short, so that it can go on, or else the best point."""
-    return result.last if result.status in (*LIMITED, Status.USER_STOP) else result.point
 
 
 def outcome(result: Result) -> str:

@@ -12,10 +12,15 @@ from typing import Any
 
 from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
 from casadi_penalty.nlp import maximising
+from casadi_penalty.nlp.arguments import Arguments
+from casadi_penalty.nlp.audit import Audit
+from casadi_penalty.nlp.driver import drive
 from casadi_penalty.nlp.failure import SolveError
-from casadi_penalty.nlp.kinks.solver import KinkSolver
-from casadi_penalty.nlp.smooth import Run, SmoothSolver
-from casadi_penalty.sqp import log
+from casadi_penalty.nlp.formulations import AsWritten
+from casadi_penalty.nlp.kinks.watch import Kinks
+from casadi_penalty.nlp.verdict import verdict
+from casadi_penalty.sqp import diagnosis, log
+from casadi_penalty.sqp.budget import Budget
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result
 
@@ -30,8 +35,9 @@ class Solver:
             raise RuntimeError(
                 f"Option 'equality' has {len(options.equality)} entries, but g has {problem.m} rows."
             )
-        smooth = SmoothSolver(maximising.negated(problem) if options.maximise else problem, options, lam_p)
-        self.functions, self.kinks = smooth.functions, KinkSolver(smooth)
+        self._written = AsWritten(maximising.negated(problem) if options.maximise else problem, options)
+        self.functions, self.kinks = self._written.functions, Kinks(self._written)
+        self._audit = Audit(self.functions, options, lam_p)
         # Whoever uses the buffers of `functions` or `kinks` holds this.
         self.lock = threading.Lock()
         self._thread: int | None = None
@@ -50,11 +56,9 @@ class Solver:
         if options.maximise:
             arguments = maximising.mirrored_start(self.problem, arguments)
         observer = None if callback is None else _Observer(callback, options)
-        run = Run(
-            perf_counter(),
-            options.max_wall_time if max_wall_time is None else max_wall_time,
+        budget = Budget(
             options.max_iter if max_iter is None else max_iter,
-            observer,
+            options.max_wall_time if max_wall_time is None else max_wall_time,
         )
         values = *(_DEFAULTS | arguments).values(), math.inf if soft is None else soft
         if len(values) != len(ARGUMENTS) + 1:
@@ -65,17 +69,31 @@ class Solver:
         with self.lock:
             self._thread = threading.get_ident()
             try:
-                result = self.kinks.solve(values, run)
+                result = self._solve(values, budget, observer)
             finally:
                 self._thread = None
         if options.maximise:
             result = maximising.mirrored(result)
-        if observer:
-            result.effort |= {"n_call_callback_fun": observer.calls, "t_wall_callback_fun": observer.seconds}
         log.summarise(result, options)
         if options.error_on_fail and not result.success:
             raise Unsolved(result)
         return result
+
+    def _solve(self, values: tuple[Any, ...], budget: Budget, observer: _Observer | None) -> Result:
+        if self.options.equality is not None:
+            given = Arguments.of(self.problem, values)
+            diagnosis.check_arguments(self.problem, given._asdict())
+            diagnosis.check_equalities(self.problem, self.options.equality, given.lbg, given.ubg)
+        if self.kinks.are_lifted:
+            self._written.engine.load(values)  # checks them in the user's names
+        search = drive(self._written, self.kinks, values, budget, observer)
+        effort = self._written.take_effort()
+        for other in search.used[1:]:
+            effort = {key: effort[key] + amount for key, amount in other.take_effort().items()}
+        effort["n_call_total"], effort["t_wall_total"] = 1, perf_counter() - budget.started
+        if observer:
+            effort |= {"n_call_callback_fun": observer.calls, "t_wall_callback_fun": observer.seconds}
+        return verdict(search, self._audit, effort)
 
 
 class _Observer:

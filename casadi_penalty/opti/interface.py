@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import from_dm, to_dm
-from casadi_penalty.nlp.failure import LIMITED, SolveError, explain, final_point, listing, outcome
+from casadi_penalty.nlp.failure import LIMITED, SolveError, explain, listing, outcome
 from casadi_penalty.nlp.ipopt_options import own_options
 from casadi_penalty.nlp.reuse import LastSolver
 from casadi_penalty.opti import names
@@ -246,7 +246,7 @@ def solve_with(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> O
     result = built.solver.solve(
         model.problem, options, observe if callback else None, p=from_dm(p), **arguments
     )
-    store(final_point(result))
+    store(result.point)
     opti._penalty_result = result
     solution = OptiSolution(opti, result)
     if not (result.success or (accept_limit and result.status in LIMITED)):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from casadi_penalty.arrays import Vector
@@ -11,10 +13,16 @@ from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Status
 from casadi_penalty.sqp.workspace import Workspace
 
+SUCCESSES = {
+    Status.SOLVED: "The point meets the optimality conditions.",
+    Status.ACCEPTABLE: (
+        "The point meets the optimality conditions to acceptable_tol, but tol could not be reached."
+    ),
+}
 _ROWS_LISTED = 5
 
 
-def check_arguments(problem: Problem, given: dict[str, Vector], options: Options) -> None:
+def check_arguments(problem: Problem, given: dict[str, Vector]) -> None:
     """Raise for the first entry that cannot be right."""
     for kind, name in (("x", problem.variable_name), ("g", problem.row_name)):
         lower, upper = given[f"lb{kind}"], given[f"ub{kind}"]
@@ -30,30 +38,27 @@ def check_arguments(problem: Problem, given: dict[str, Vector], options: Options
     ):
         for k in np.flatnonzero(~np.isfinite(given[key]))[:1].tolist():
             raise RuntimeError(f"{key}[{k}], for {name(k)}, is {given[key][k]}, but must be a finite number.")
-    if options.equality is not None:
-        lower, upper = given["lbg"], given["ubg"]
-        for k in np.flatnonzero(np.array(options.equality, bool) & (lower != upper))[:1].tolist():
-            raise RuntimeError(
-                f"equality[{k}] is True, but {problem.row_name(k)} has lbg[{k}] = {lower[k]:g}"
-                f" and ubg[{k}] = {upper[k]:g}."
-            )
 
 
-def explain(status: Status, point: Point, work: Workspace, options: Options) -> str:
-    """Say what happened, and what to try."""
-    if status is Status.SOLVED:
-        return "The point meets the optimality conditions."
-    if status is Status.ACCEPTABLE:
-        return "The point meets the optimality conditions to acceptable_tol, but tol could not be reached."
+def check_equalities(problem: Problem, equality: Sequence[bool], lower: Vector, upper: Vector) -> None:
+    for k in np.flatnonzero(np.array(equality, bool) & (lower != upper))[:1].tolist():
+        raise RuntimeError(
+            f"equality[{k}] is True, but {problem.row_name(k)} has lbg[{k}] = {lower[k]:g}"
+            f" and ubg[{k}] = {upper[k]:g}."
+        )
+
+
+def explain(status: Status, point: Point, work: Workspace, options: Options, undefined: Vector | None) -> str:
+    """Say why a solve failed, and what to try. `undefined` is where the model last had no value."""
     problem = work.functions.problem
     if status is Status.INVALID_NUMBER:
-        fault = _invalid_number(work)
+        fault = _invalid_number(work, point.x if undefined is None else undefined)
         return f"{fault} Start elsewhere, or add bounds that keep the model where it is defined."
     if status is Status.DIVERGING:
-        k = int(np.argmax(np.abs(work.point.x)))
+        k = int(np.argmax(np.abs(point.x)))
         return (
-            f"The problem looks unbounded: f reached {work.point.f:.3g} and {problem.variable_name(k)}"
-            f" reached {work.point.x[k]:.3g}. Look for a missing bound or constraint, or a wrong sign."
+            f"The problem looks unbounded: f reached {point.f:.3g} and {problem.variable_name(k)}"
+            f" reached {point.x[k]:.3g}. Look for a missing bound or constraint, or a wrong sign."
         )
     cause, remedy = {
         Status.INFEASIBLE: (
@@ -80,9 +85,8 @@ def explain(status: Status, point: Point, work: Workspace, options: Options) -> 
     return " ".join(filter(None, (cause, _violated_rows(point, work, options.tol), remedy)))
 
 
-def _invalid_number(work: Workspace) -> str:
-    if work.invalid is not None:
-        work.functions.x[:] = work.invalid[0]
+def _invalid_number(work: Workspace, x: Vector) -> str:
+    work.functions.x[:] = x[: len(work.functions.x)]
     if work.evaluate_values():
         work.evaluate_gradients()
     if work.exception is None:

@@ -7,6 +7,8 @@ from casadi_penalty.sqp.workspace import Workspace
 
 
 class Exact:
+    is_guess = False
+
     def __init__(self, work: Workspace) -> None:
         self._work = work
         self.exact = work.functions.curvature == "exact"
@@ -47,14 +49,15 @@ class Bfgs:
     def __init__(self, work: Workspace) -> None:
         self._work = work
         self._matrix = kernel.QuasiNewton(work.iterate)
-        self._fresh = True
+        # Whether the matrix has yet to see a step.
+        self.is_guess = True
 
     def start(self) -> bool:
         if not self._work.evaluate_gradients():
             return False
         self._work.iterate.accept(False)
         self._matrix.reset()
-        self._fresh = True
+        self.is_guess = True
         return True
 
     def advance(self, likely_last: bool) -> bool:
@@ -63,7 +66,7 @@ class Bfgs:
         self._matrix.remember()
         self._work.iterate.accept(False)
         self._matrix.update()
-        self._fresh = False
+        self.is_guess = False
         return True
 
     def load(self) -> None:
@@ -75,7 +78,7 @@ class Bfgs:
     def forget(self) -> bool:
         """Start again from the identity; return whether that changes anything."""
         self._matrix.reset()
-        had_learnt, self._fresh = not self._fresh, True
+        had_learnt, self.is_guess = not self.is_guess, True
         return had_learnt
 
 

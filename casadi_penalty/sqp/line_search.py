@@ -1,42 +1,46 @@
-"""The Armijo rule (3.3)."""
+"""The Armijo rule (3.3) on the merit function θ(x) = f + pᵀg + r‖g‖, whose model θ̃ has f and g linearised.
+
+With the ℓ1 norm, a constraint l ≤ c ≤ u contributes min over s in [l, u] of p (c − s) + r |c − s|, which is
+the paper's term when l = u. The sums over the constraints are the kernel's.
+"""
 
 from __future__ import annotations
 
 from casadi_penalty.kernel import Step
+from casadi_penalty.sqp import tuning
 from casadi_penalty.sqp.hessians import Hessian
-from casadi_penalty.sqp.merit import Theta
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.workspace import Workspace
 
-# Scaled sizes of a move: too small to change x; so small that noise in the model may hide its gain; so
-# small that Newton's method has probably converged; and the longest worth trying after the full step.
-_NO_MOVE = 1e-15
-_HIDDEN = 1e-7
-_CONVERGING = 1e-4
-_LONGEST_RETRY = 10
 
+class LineSearch:
+    def __init__(self, work: Workspace, hessian: Hessian, options: Options) -> None:
+        self._work, self._hessian, self._sigma, self._beta = work, hessian, options.sigma, options.beta
 
-def search(work: Workspace, hessian: Hessian, step: Step, options: Options) -> float:
-    """Move to x + βˡd for the least l that passes (3.3), and return βˡ; or stay, and return 0.
+    def search(self, step: Step) -> float:
+        """Move to x + βˡd for the least l that passes (3.3), and return βˡ; or stay, and return 0.
 
-    A trial point at which the model has no value or no gradient fails the test.
-    """
-    theta, norm, length = Theta(work), step.norm, 1.0
-    while True:
-        work.iterate.move(length)
-        if (
-            work.evaluate_values()
-            and (
-                theta.change() <= options.sigma * theta.predicted_change(length) + theta.noise
-                or norm < _HIDDEN
-            )
-            and theta.holds_at_trial_point()
-            and hessian.advance(likely_last=length == 1 and norm < _CONVERGING)
-        ):
-            return length
-        length *= options.beta
-        while length * norm > _LONGEST_RETRY:
-            length *= options.beta
-        if not length * norm >= _NO_MOVE:
-            return 0.0
-        work.qp.poll()
+        A trial point at which the model has no value or no gradient fails the test.
+        """
+        work, theta, norm, length = self._work, self._work.merit, step.norm, 1.0
+        work.only_measured = self._hessian.is_guess and norm > tuning.FIRST_SECANT
+        if work.only_measured:
+            length = tuning.FIRST_SECANT / norm
+        while True:
+            work.iterate.move(length)
+            if (
+                work.evaluate_values()
+                and (
+                    theta.actual_change() <= self._sigma * theta.predicted_change(length) + theta.noise
+                    or norm < tuning.FREE_PASS
+                )
+                and theta.trial_violation_within(tuning.VIOLATION_CAP)
+                and self._hessian.advance(length == 1 and norm < tuning.LAST_STEP)
+            ):
+                return length
+            length *= self._beta
+            while length * norm > tuning.LONGEST_RETRY:
+                length *= self._beta
+            if not length * norm >= tuning.NO_MOVE:
+                return 0.0
+            work.qp.poll()

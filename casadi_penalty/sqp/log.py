@@ -9,8 +9,7 @@ _HEADER = "iter       objective    inf_pr    inf_du      step         r   |lam-p
 _ROWS_A_HEADER = 25
 
 
-def print_iteration(history: list[Iteration]) -> None:
-    k, row = len(history) - 1, history[-1]
+def print_iteration(k: int, row: Iteration) -> None:
     if k % _ROWS_A_HEADER == 0:
         print(_HEADER)
     step = f"{row.alpha_pr:9.3g} {row.r:9.2e} {row.lam_minus_p:9.2e} {row.factorisations:5}" if k else ""

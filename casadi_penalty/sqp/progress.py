@@ -3,84 +3,86 @@
 from __future__ import annotations
 
 import math
-from enum import Enum, auto
+from typing import NamedTuple
 
+from casadi_penalty.sqp import tuning
+from casadi_penalty.sqp.result import Stop
 from casadi_penalty.sqp.workspace import Workspace
 
-# Iterations with neither a smaller D nor a scaled move of this size, before a run counts as standing still.
-STILL, _NO_MOVE = 8, 1e-7
-# D is smaller when it is below this share of its least so far, and a gain when below the second.
-_CLOSER, MUCH_CLOSER = 0.9, 0.5
-# A run with a scaled violation below this needs no better start, only more time.
-NEARLY_FEASIBLE = 1e-3
-# A run is given up after so many iterations in which the violation has not fallen by this share, nor the
-# cost by its square: while other ways are left to try, and when none is.
-_BRISK, _SLOW = (25, 0.1), (50, 1e-4)
-# A run is set aside after this many iterations, and one more for every so many variables and rows.
-_LONGEST, _SIZE_AN_ITERATION = 100, 20
-# But it goes on for this many more whenever, nearly feasible, its cost has fallen by the first share or D
-# by the second factor.
-_REPRIEVE, _CHEAPER, _CONVERGING = 50, 0.03, 10
 
+class Patience(NamedTuple):
+    """How soon a run gives way to another."""
 
-class Patience(Enum):
-    # Only the start is judged.
-    NONE = auto()
-    # Other ways are left to try.
-    LITTLE = auto()
-    # No other way is left, but a long run gains from a restart with fresh units and damping.
-    MUCH = auto()
-    # This is the only run.
-    ALL = auto()
+    # Whether other starts are left to try.
+    brisk: bool = True
+    # Whether a long run is set aside, to be resumed with fresh units and damping.
+    bounded: bool = True
+    # It is also set aside after so many iterates, if its violation has stayed above this.
+    allowance: float = math.inf
+    refuting: float = 0.0
 
 
 class Progress:
-    """A gain is an iterate that no earlier gain matches in both cost and violation, or a much smaller D."""
+    """A gain is an iterate that a filter of cost and violation accepts, or one whose D has halved."""
 
-    def __init__(self, work: Workspace, patience: Patience) -> None:
-        self._work, self._patience, self._hasty = work, patience, patience is Patience.NONE
+    def __init__(self, work: Workspace) -> None:
+        self._work, self._residuals = work, work.residuals
+
+    def restart(self, patience: Patience) -> None:
+        self._patience, self._allowance = patience, patience.allowance
         # Iterations until the run is set aside.
-        self.left = math.inf if patience is Patience.ALL else _LONGEST + work.size // _SIZE_AN_ITERATION
-        self._gains: list[tuple[float, float]] = []
+        self._left = (
+            tuning.LONGEST + self._work.size // tuning.SIZE_AN_ITERATION if patience.bounded else math.inf
+        )
+        self._filter: list[tuple[float, float]] = []
         self._since_gain = self._still = 0
-        self._least_distance = self._still_distance = math.inf
-        # The cost and D that would earn a reprieve.
+        self._least_kkt = self._still_kkt = math.inf
+        # The cost and D that would earn more iterations.
         self._wanted = (math.inf, math.inf)
 
-    def note(self, moved: float) -> bool:
-        """Take in the iterate that a scaled move of this size led to; return whether the run is stuck."""
-        work = self._work
-        distance = work.residuals.distance
-        if moved > _NO_MOVE or distance < _CLOSER * self._still_distance or work.iterate.rescaled:
-            self._still, self._still_distance = 0, distance
+    def note(self, moved: float) -> Stop | None:
+        """Take in the iterate that a scaled move of this size led to."""
+        residuals = self._residuals
+        kkt = residuals.kkt
+        if moved > tuning.FREE_PASS or kkt < 0.9 * self._still_kkt or self._work.iterate.rescaled:
+            self._still, self._still_kkt = 0, kkt
         else:
             self._still += 1
-        if self.left < _REPRIEVE:
-            self._reprieve(distance)
-        self.left -= 1
-        if distance < MUCH_CLOSER * self._least_distance:
-            self._since_gain, self._least_distance = 0, distance
-            return self._hasty
-        far = work.residuals.largest_violation > NEARLY_FEASIBLE
-        wait, share = _BRISK if far and self._patience is Patience.LITTLE else _SLOW
-        self._since_gain = 0 if self._is_gain(share) else self._since_gain + 1
-        return self._still >= STILL or self._since_gain >= wait or self._hasty
+        if self._left < tuning.REPRIEVE:
+            self._extend(kkt)
+        self._left -= 1
+        if self._allowance < math.inf:
+            self._allowance = (
+                math.inf if residuals.total_violation < self._patience.refuting else self._allowance - 1
+            )
+        if kkt < self._least_kkt / 2:
+            self._since_gain, self._least_kkt = 0, kkt
+        else:
+            far = residuals.largest_violation > tuning.NEARLY_FEASIBLE
+            wait, share = tuning.BRISK if far and self._patience.brisk else tuning.SLOW
+            self._since_gain = 0 if self._passes_filter(share) else self._since_gain + 1
+            if self._still >= tuning.STILL or self._since_gain >= wait:
+                return Stop.STALLED
+        return Stop.SET_ASIDE if self._left < 0 or self._allowance <= 0 else None
 
-    def _reprieve(self, distance: float) -> None:
+    def _extend(self, kkt: float) -> None:
         cost, (cheap, close) = self._work.point.f, self._wanted
-        if self._work.residuals.largest_violation <= NEARLY_FEASIBLE and (cost < cheap or distance < close):
-            self.left = _REPRIEVE
-            self._wanted = min(cheap, cost - _CHEAPER * abs(cost)), min(close, distance / _CONVERGING)
+        if self._residuals.largest_violation <= tuning.NEARLY_FEASIBLE and (cost < cheap or kkt < close):
+            self._left = tuning.REPRIEVE
+            self._wanted = (
+                min(cheap, cost - tuning.EARNED_BY_COST * abs(cost)),
+                min(close, kkt / tuning.EARNED_BY_KKT),
+            )
 
-    def _is_gain(self, share: float) -> bool:
-        work, residuals = self._work, self._work.residuals
-        cost = 0.0 if work.costless else work.point.f
-        violation = residuals.total_violation if residuals.relative_primal > work.iterate.tol else 0.0
-        for other_cost, other_violation in self._gains:
+    def _passes_filter(self, share: float) -> bool:
+        work, residuals = self._work, self._residuals
+        cost = 0.0 if work.restoring else work.point.f
+        violation = 0.0 if residuals.feasible else residuals.total_violation
+        for other_cost, other_violation in self._filter:
             if cost >= other_cost and violation >= other_violation:
                 return False
         # A constant in the cost must not hide its fall, so the cost's unit caps its size.
         size = min(abs(cost), 1 / work.iterate.cost_scale)
-        self._gains = [gain for gain in self._gains if gain[0] < cost or gain[1] < violation]
-        self._gains.append((cost - share * share * size, violation * (1 - share)))
+        self._filter = [entry for entry in self._filter if entry[0] < cost or entry[1] < violation]
+        self._filter.append((cost - share * share * size, violation * (1 - share)))
         return True

@@ -50,13 +50,19 @@ _UNIFIED = {
 class Stop(Enum):
     """Why a run, or a whole solve, ended. What its point is worth is another matter."""
 
+    # At a stationary point, of the cost or of the violation.
     CONVERGED = auto()
+    DIVERGED = auto()
     STALLED = auto()
     MAX_ITER = auto()
     MAX_TIME = auto()
     # By Ctrl-C, and by a callback that returned true.
     INTERRUPTED = auto()
     CALLBACK = auto()
+    # Of a run alone: there is no step to take; it is long, though it still gains; a kink holds it up.
+    NO_STEP = auto()
+    SET_ASIDE = auto()
+    KINK = auto()
 
 
 class Way(Word):
@@ -66,9 +72,9 @@ class Way(Word):
     SIMULATED = "simulated"
     SIMULATED_FROM_MIDDLE = "simulated from the middle of the bounds"
     NUDGED = "nudged"
-    SHAKEN = "shaken"
+    PERTURBED = "shaken"
     CAUTIOUS = "with short steps"
-    WITHOUT_COST = "without the cost"
+    RESTORATION = "without the cost"
     RESUMED = "resumed"
     LIFTED = "with the kinks lifted"
 
@@ -108,7 +114,7 @@ class Iteration(NamedTuple):
     regularization_size: float = 0.0
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Result:
     status: Status
     # What happened, in the user's names, and what to try.
@@ -127,6 +133,8 @@ class Result:
     effort: dict[str, float]
     attempts: Sequence[Attempt] = field(default=(), kw_only=True)
     stop: Stop = field(default=Stop.CONVERGED, kw_only=True)
+    # The multipliers of the constraints that a reformulation has added.
+    lam_added: Vector | None = field(default=None, kw_only=True)
 
     @property
     def success(self) -> bool:

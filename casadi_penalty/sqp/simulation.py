@@ -18,8 +18,6 @@ class Simulation:
     def __init__(self, work: Workspace, guess: Vector) -> None:
         self._work, self._guess = work, guess
         first, second = self._sample(0), self._sample(1)
-        # Whether every row is linear.
-        self.linear = np.array_equal(first, second)
         self._substitution = kernel.Substitution(work.iterate, first, second)
 
     def _sample(self, seed: int) -> Vector:
@@ -32,19 +30,8 @@ class Simulation:
         work.evaluate_gradients()
         return work.functions.jacobian.copy()
 
-    def from_guess(self) -> Vector | None:
+    def from_start(self, start: Vector) -> Vector | None:
         """Return None if there is nothing to work out."""
-        return self._run(self._guess)
-
-    def from_middle(self) -> Vector | None:
-        """The same, with each variable that is left free at the middle of its bounds, where it has two."""
-        lower, upper = self._work.iterate.lbx, self._work.iterate.ubx
-        boxed = np.isfinite(upper - lower) & (self._substitution.row_of < 0)
-        start = self._guess.copy()
-        start[boxed] = (lower[boxed] + upper[boxed]) / 2
-        return None if np.allclose(start, self._guess) else self._run(start)
-
-    def _run(self, start: Vector) -> Vector | None:
         work, substitution = self._work, self._substitution
         if substitution.empty:
             return None
@@ -58,3 +45,11 @@ class Simulation:
             if substitution.sweep() if work.exception is None else not substitution.retreat():
                 break
         return None if np.array_equal(work.functions.x, self._guess) else work.functions.x.copy()
+
+    def from_middle(self) -> Vector | None:
+        """Start with each variable that is left free at the middle of its bounds, where it has two."""
+        lower, upper = self._work.iterate.lbx, self._work.iterate.ubx
+        boxed = np.isfinite(upper - lower) & (self._substitution.row_of < 0)
+        start = self._guess.copy()
+        start[boxed] = (lower[boxed] + upper[boxed]) / 2
+        return None if np.allclose(start, self._guess) else self.from_start(start)

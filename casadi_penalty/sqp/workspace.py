@@ -10,12 +10,9 @@ from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.codegen.whole import EvaluationError
-
-# The largest block of the Hessian that is kept dense. An exact block's eigenvalues may be needed.
-_LARGEST_EXACT_BLOCK = 48
-_LARGEST_BFGS_BLOCK = 130
-# Step pairs that limited-memory BFGS keeps for larger ones.
-_MEMORY = 8
+from casadi_penalty.sqp import tuning
+from casadi_penalty.sqp.outcome import Candidate, Kind
+from casadi_penalty.sqp.result import Point
 
 
 class Meter:
@@ -30,7 +27,7 @@ class Meter:
 class Workspace:
     def __init__(self, functions: Functions) -> None:
         exact = functions.second_order
-        blocks = (_LARGEST_EXACT_BLOCK, 0) if exact else (_LARGEST_BFGS_BLOCK, _MEMORY)
+        blocks = (tuning.EXACT_BLOCK, 0) if exact else (tuning.BFGS_BLOCK, tuning.BFGS_MEMORY)
         self.functions, self.size = functions, len(functions.x) + len(functions.g)
         self.qp = kernel.Qp(
             functions.problem.m, *functions.jacobian_pattern, *functions.hessian_pattern, *blocks
@@ -38,20 +35,42 @@ class Workspace:
         self.iterate = kernel.Iterate(self.qp, functions.x, functions.lam, functions.outputs, exact)
         self.merit = kernel.Merit(self.iterate)
         self.point, self.residuals = self.iterate.point, self.iterate.residuals
-        self.costless = False
-        self.reset()
-
-    def reset(self) -> None:
+        self._step, self.has_constraints = self.qp.step, len(functions.g) > 0
         self.values, self.gradients, self.hessians, self.subproblems = Meter(), Meter(), Meter(), Meter()
-        self.qp.factorisations = 0
+        # Whether the latest step was kept short only to measure curvature.
+        self.only_measured = False
+        self.begin(False, math.inf)
+
+    def begin(self, restoring: bool, seconds: float) -> None:
+        """A run starts. If `restoring`, it seeks a feasible point alone, by Gauss–Newton steps."""
+        self.restoring, self.merit.cost_weight = restoring, not restoring
+        self.qp.set_time_limit(seconds)
         # What the model raised at the latest trial point, if anything.
         self.exception: str | None = None
         # The latest trial point that had no value or no gradient, and how many subproblems came before it.
-        self.invalid: tuple[Vector, int] | None = None
+        self.undefined: tuple[Vector, int] | None = None
 
-    def ignore_cost(self, costless: bool) -> None:
-        """Seek a feasible point alone, by Gauss–Newton steps; or stop doing so."""
-        self.costless, self.merit.cost_weight = costless, float(not costless)
+    def solve_subproblem(self, solve: Callable[[], bool]) -> kernel.Step | None:
+        """Return a view of the step that lowers the model, or None if the kernel cannot find one."""
+        started, meter = perf_counter(), self.subproblems
+        try:
+            return self._step if solve() else None
+        finally:
+            meter.calls += 1
+            meter.seconds += perf_counter() - started
+
+    def was_lately_undefined(self) -> bool:
+        return self.undefined is not None and self.subproblems.calls - self.undefined[1] <= tuning.STILL // 2
+
+    def undefined_start(self) -> Candidate:
+        """Return the loaded start, at which the model has no value or no gradient."""
+        self.iterate.start()
+        self.probe_values()
+        functions, point = self.functions, self.point
+        start = Point(
+            point.x.copy(), float(functions.f[0]), functions.g.copy(), point.lam_x.copy(), point.lam_g.copy()
+        )
+        return Candidate(Kind.UNDEFINED, start, math.inf, math.inf, math.inf, 1.0, math.nan, math.nan)
 
     def evaluate_values(self) -> bool:
         """Evaluate f and g at the trial point; return whether they exist there."""
@@ -59,10 +78,10 @@ class Workspace:
 
     def probe_values(self) -> None:
         """Evaluate f and g at the trial point, which is no candidate, and make x the trial point again."""
-        invalid = self.invalid
+        undefined = self.undefined
         if not self.evaluate_values() and self.exception is not None:
             self.functions.g.fill(math.nan)
-        self.functions.x[:], self.invalid = self.point.x, invalid
+        self.functions.x[:], self.undefined = self.point.x, undefined
 
     def evaluate_gradients(self) -> bool:
         return self._run(self.functions.evaluate_gradients, self.gradients, self.iterate.derivatives_finite)
@@ -78,32 +97,30 @@ class Workspace:
             evaluate()
         except EvaluationError as error:
             self.exception = str(error)
-        if self.costless:
+        if self.restoring:
             self.functions.gradient.fill(0)
             self.functions.hessian.fill(0)
         meter.calls += 1
         meter.seconds += perf_counter() - started
         if self.exception is None and finite():
             return True
-        self.invalid = self.functions.x.copy(), self.subproblems.calls
+        self.undefined = self.functions.x.copy(), self.subproblems.calls
         return False
 
-    @property
-    def evaluation_seconds(self) -> float:
-        return self.values.seconds + self.gradients.seconds + self.hessians.seconds
-
-    def effort(self, total_seconds: float) -> dict[str, float]:
-        """Return the counts and times under CasADi's names."""
-        return {
+    def take_effort(self) -> dict[str, float]:
+        """Return the counts and times since the last call, under CasADi's names."""
+        effort = {
             "n_call_nlp_fg": self.values.calls,
             "n_call_nlp_jac_fg": self.gradients.calls,
             "n_call_nlp_hess_l": self.hessians.calls,
             "n_call_subproblem": self.subproblems.calls,
             "n_call_factorisation": self.qp.factorisations,
-            "n_call_total": 1,
             "t_wall_nlp_fg": self.values.seconds,
             "t_wall_nlp_jac_fg": self.gradients.seconds,
             "t_wall_nlp_hess_l": self.hessians.seconds,
             "t_wall_subproblem": self.subproblems.seconds,
-            "t_wall_total": total_seconds,
         }
+        self.qp.factorisations = 0
+        for meter in (self.values, self.gradients, self.hessians, self.subproblems):
+            meter.calls, meter.seconds = 0, 0.0
+        return effort

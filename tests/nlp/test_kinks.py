@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import casadi_penalty
-from casadi_penalty.nlp.kinks.solver import LiftedResult
 from casadi_penalty.nlp.nlpsol import solver_of
 
 KINDS = [ca.SX, ca.MX]
@@ -112,7 +111,7 @@ def test_a_kink_that_the_iterates_avoid_is_not_lifted():
     x = ca.SX.sym("x", 2)
     valley = 100 * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2
     result = solver_of(make({"x": x, "f": valley + ca.fmax(x[0], 50)})).solve(x0=[-1.2, 1])
-    assert result.success and not isinstance(result, LiftedResult)
+    assert result.success and len(result.attempts) == 1
 
 
 def test_callbacks_limits_and_warm_starts_are_in_the_users_sizes():

@@ -9,7 +9,6 @@ from casadi_penalty import kernel
 from casadi_penalty.codegen.generate import generate
 from casadi_penalty.model.problem import Problem
 from casadi_penalty.sqp.hessians import Exact
-from casadi_penalty.sqp.merit import Theta
 from casadi_penalty.sqp.rules import _power_of_ten
 from casadi_penalty.sqp.workspace import Workspace
 
@@ -31,15 +30,15 @@ def posed(nlp, x, lam, p, r):
     work.merit.set_unscaled_r(1)
     work.merit.p[:] = p * work.merit.r
     work.merit.set_unscaled_r(r)
-    work.merit.confine_to_penalty()
+    work.merit.pose()
     return work
 
 
 def theta_change(work, x):
-    theta = Theta(work)
+    work.merit.prepare()
     work.functions.x[:] = x
     work.evaluate_values()
-    return theta.change() / work.iterate.cost_scale
+    return work.merit.actual_change() / work.iterate.cost_scale
 
 
 def solution(work):
@@ -91,7 +90,8 @@ def test_an_inconsistent_linearisation_still_gives_descent():
     work = posed(INCONSISTENT, [0, 0], [0, 0], p=0, r=10)
     step, multipliers = solution(work)
     assert abs(multipliers) == pytest.approx([10, 10])
-    slope = Theta(work).predicted_change(1e-4) / work.iterate.cost_scale
+    work.merit.prepare()
+    slope = work.merit.predicted_change(1e-4) / work.iterate.cost_scale
     assert slope < 0 and theta_change(work, 1e-4 * step) == pytest.approx(slope, rel=1e-3)
 
 

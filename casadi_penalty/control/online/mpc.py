@@ -22,7 +22,7 @@ from casadi_penalty.control.online.wiring import Wiring
 from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.statement.statement import declarations
 from casadi_penalty.control.transcription.method import METHODS, Method
-from casadi_penalty.nlp.failure import SolveError, final_point
+from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.nlp.nlpsol import adapt_callback
 from casadi_penalty.nlp.reuse import LastSolver
 from casadi_penalty.sqp.result import Result, Status
@@ -195,7 +195,7 @@ class Mpc:
         if not is_usable(result, self._options):
             solution = OcpSolution(self._wiring.program, setting.dated(setting.p, setting.now), result)
             raise SolveError(f"There is no plan to export: {solution.status}. {solution.message}", solution)
-        return Plan.of(final_point(result))
+        return Plan.of(result.point)
 
     def _record(self, status: Status, result: Result | None) -> None:
         setting = self._setting
@@ -203,7 +203,7 @@ class Mpc:
         setting.now += self.dt
 
     def _keep(self, result: Result, usable: bool) -> None:
-        point = final_point(result)
+        point = result.point
         self._applied = self._wiring.control(point.x)
         # A failed step's multipliers are huge and its plan may be wild, so the last good plan carries on.
         self._plan, self._age = (Plan.of(point), 1) if usable else (self._plan, self._age + 1)

@@ -1,9 +1,8 @@
-#include <nanobind/stl/pair.h>
-
 #include "bindings/arrays.hpp"
 #include "simulation/substitution.hpp"
-#include "sqp/merit.hpp"
+#include "sqp/history.hpp"
 #include "sqp/quasi_newton.hpp"
+#include "sqp/stopping.hpp"
 
 namespace penalty {
 namespace {
@@ -23,36 +22,49 @@ void bind_records(nb::module_& module) {
       .def_ro("relative_dual", &Residuals::relative_dual)
       .def_ro("violation", &Residuals::violation)
       .def_ro("largest_violation", &Residuals::largest_violation)
-      .def_ro("distance", &Residuals::distance);
+      .def_ro("feasible", &Residuals::feasible)
+      .def_ro("kkt", &Residuals::kkt);
+}
 
-  nb::class_<Step>(module, "Step")
-      .def_ro("norm", &Step::norm)
-      .def_ro("pull", &Step::pull)
-      .def_ro("before", &Step::before)
-      .def_ro("square", &Step::square)
-      .def_ro("curvature", &Step::curvature)
-      .def_ro("violation", &Step::violation)
-      .def_ro("decrease", &Step::decrease)
-      .def_ro("multiplier", &Step::multiplier)
-      .def_ro("given", &Step::given)
-      .def_ro("scale", &Step::scale)
-      .def_ro("relaxed", &Step::relaxed)
-      .def_ro("doubtful", &Step::doubtful);
+void bind_stopping(nb::module_& module) {
+  nb::class_<StoppingTest>(module, "StoppingTest")
+      .def(nb::init<Iterate&, double, double>(), nb::keep_alive<1, 2>())
+      .def("restart", &StoppingTest::restart)
+      .def("judge", [](StoppingTest& self, double length, double moved,
+                       nb::handle probe) { return int(self.judge(length, moved, probe)); })
+      .def("judge_stall", [](StoppingTest& self, nb::handle probe) { return int(self.judge_stall(probe)); })
+      .def("minimises_violation", &StoppingTest::minimises_violation);
+
+  nb::class_<Mark, Point>(module, "Mark").def_ro("index", &Mark::index).def("figures", [](const Mark& self) {
+    return nb::make_tuple(self.violation, self.cost, self.scaled_violation, self.cost_unit, self.inf_pr,
+                          self.inf_du);
+  });
+  nb::class_<History>(module, "History")
+      .def(nb::init<Iterate&, Merit&>(), nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+      .def("restart", &History::restart)
+      .def("keep", &History::keep)
+      .def("add",
+           [](History& self, double length, double moved) {
+             const auto row = self.add(length, moved);
+             return nb::make_tuple(row[0], row[1], row[2], row[3], row[4], row[5], int(row[6]), row[7],
+                                   row[8]);
+           })
+      .def_ro("best", &History::best)
+      .def_ro("kept", &History::kept);
 }
 
 void bind_merit(nb::module_& module) {
   nb::class_<Merit>(module, "Merit")
       .def(nb::init<Iterate&>(), nb::keep_alive<1, 2>())
       .def_rw("cost_weight", &Merit::cost_weight)
-      .def("confine", &Merit::confine)
-      .def("confine_to_penalty", &Merit::confine_to_penalty)
-      .def("measure_step", &Merit::measure_step)
+      .def("pose", &Merit::pose)
+      .def("scale", &Merit::scale)
+      .def_ro("noise", &Merit::noise)
       .def("set_p", &Merit::set_p)
       .def("set_r", &Merit::set_r)
       .def("set_unscaled_r", &Merit::set_unscaled_r)
       .def("raise_r", &Merit::raise_r)
       .def("multiplier_gap", &Merit::multiplier_gap)
-      .def("report", &Merit::report)
       .def("prepare", &Merit::prepare)
       .def("actual_change", &Merit::actual_change)
       .def("predicted_change", &Merit::predicted_change)
@@ -110,24 +122,21 @@ void bind_iterate(nb::module_& module) {
       .def("accept", &Iterate::accept, Unlocked())
       .def("load_hessian", &Iterate::load_hessian)
       .def("price_in_given_units", &Iterate::price_in_given_units)
-      .def("converged", &Iterate::converged)
+      .def("is_square", &Iterate::is_square)
       .def("stabilise", &Iterate::stabilise)
-      .def("unbalanced", &Iterate::unbalanced)
-      .def("drop_vanishing_variables", &Iterate::drop_vanishing_variables)
-      .def("unbalanced_at_trial_point", &Iterate::unbalanced_at_trial_point)
-      .def("keep_as_best", [](Iterate& self) { self.best = self.point; })
       .def_rw("rescaling", &Iterate::rescaling)
       .def_ro("rescaled", &Iterate::rescaled)
-      .def_prop_ro("spread", [](Iterate& self) { return self.scaling.spread; })
+      .def_prop_ro("cost_range", [](Iterate& self) { return self.scaling.cost_range; })
       .def_rw("tol", &Iterate::tol)
       .def_prop_ro("cost_size", &Iterate::cost_size)
       .def_ro("point", &Iterate::point)
-      .def_ro("best", &Iterate::best)
       .def_ro("residuals", &Iterate::residuals)
       .def_prop_ro("hessian_size", &Iterate::hessian_size)
       .def_prop_ro("gradient_size", [](Iterate& self) { return max_norm(self.qp.gradient); })
       .def_prop_ro("multiplier_size", [](Iterate& self) { return max_norm(self.lam); })
-      .def_prop_ro("x_size", [](Iterate& self) { return max_norm(self.point.x); })
+      .def_prop_ro("variable_scale", [](Iterate& self) { return view(self.scaling.variable); })
+      .def_prop_ro("row_scale", [](Iterate& self) { return view(self.scaling.row); })
+      .def_prop_ro("lam", [](Iterate& self) { return view(self.lam); })
       .def_prop_ro("cost_scale", [](Iterate& self) { return self.scaling.cost; });
   for (auto [name, member] : {std::pair{"lbx", &Model::lbx},
                               {"ubx", &Model::ubx},
@@ -137,6 +146,7 @@ void bind_iterate(nb::module_& module) {
     iterate.def_prop_ro(name, [member = member](Iterate& self) { return view(self.model.*member); });
 
   bind_merit(module);
+  bind_stopping(module);
   bind_substitution(module);
   nb::class_<QuasiNewton>(module, "QuasiNewton")
       .def(nb::init<Iterate&>(), nb::keep_alive<1, 2>())

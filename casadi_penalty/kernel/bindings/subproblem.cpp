@@ -66,12 +66,143 @@ void bind_ldl(nb::module_& module) {
       .def_prop_ro("flops", &Ldl::flops);
 }
 
+void bind_step(nb::module_& module) {
+  nb::class_<Step> step(module, "Step");
+  step.def_ro("elastic", &Step::elastic);
+  for (auto [name, member] : {std::pair{"norm", &Step::norm},
+                              {"square", &Step::square},
+                              {"curvature", &Step::curvature},
+                              {"stationarity", &Step::stationarity},
+                              {"initial_violation", &Step::initial_violation},
+                              {"violation", &Step::violation},
+                              {"dual_violation", &Step::dual_violation},
+                              {"multiplier", &Step::multiplier}})
+    step.def_ro(name, member);
+
+  nb::class_<Situation>(module, "Situation").def_rw("cost_range", &Situation::cost_range);
+
+  // The constants that turn a heuristic off.
+  nb::class_<Tuning> constants(module, "Tuning");
+  for (auto [name, member] : {std::pair{"first_penalty", &Tuning::first_penalty},
+                              {"penalty_margin", &Tuning::penalty_margin},
+                              {"poor_progress", &Tuning::poor_progress},
+                              {"clear_progress", &Tuning::clear_progress},
+                              {"most_raises", &Tuning::most_raises},
+                              {"stuck_step", &Tuning::stuck_step},
+                              {"negligible_cost", &Tuning::negligible_cost},
+                              {"warm_steps", &Tuning::warm_steps},
+                              {"polish_steps", &Tuning::polish_steps},
+                              {"polished_step", &Tuning::polished_step},
+                              {"settled_step", &Tuning::settled_step},
+                              {"most_swaps", &Tuning::most_swaps},
+                              {"size_a_swap", &Tuning::size_a_swap},
+                              {"small_size", &Tuning::small_size},
+                              {"large_size", &Tuning::large_size},
+                              {"largest_forcing", &Tuning::largest_forcing},
+                              {"small_forcing", &Tuning::small_forcing},
+                              {"large_forcing", &Tuning::large_forcing},
+                              {"tight_forcing", &Tuning::tight_forcing},
+                              {"gap_a_gain", &Tuning::gap_a_gain},
+                              {"gap_a_range", &Tuning::gap_a_range},
+                              {"least_gap", &Tuning::least_gap},
+                              {"enough_descent", &Tuning::enough_descent},
+                              {"rounding_step", &Tuning::rounding_step},
+                              {"weak_multiplier", &Tuning::weak_multiplier},
+                              {"negligible_damping", &Tuning::negligible_damping},
+                              {"most_damping", &Tuning::most_damping},
+                              {"clip_factor", &Tuning::clip_factor},
+                              {"least_clip", &Tuning::least_clip},
+                              {"flat_floor", &Tuning::flat_floor},
+                              {"free_floor", &Tuning::free_floor},
+                              {"first_shift", &Tuning::first_shift},
+                              {"stronger", &Tuning::stronger},
+                              {"balancing_passes", &Tuning::balancing_passes},
+                              {"most_balance", &Tuning::most_balance},
+                              {"most_hubs", &Tuning::most_hubs},
+                              {"most_setbacks", &Tuning::most_setbacks},
+                              {"relapse", &Tuning::relapse},
+                              {"most_refinements", &Tuning::most_refinements},
+                              {"stalled_refinement", &Tuning::stalled_refinement},
+                              {"data_share", &Tuning::data_share},
+                              {"accurate_residual", &Tuning::accurate_residual},
+                              {"usable_residual", &Tuning::usable_residual},
+                              {"misplaced", &Tuning::misplaced},
+                              {"few_borders", &Tuning::few_borders},
+                              {"solves_a_border", &Tuning::solves_a_border},
+                              {"least_bordered", &Tuning::least_bordered},
+                              {"most_interior_steps", &Tuning::most_interior_steps},
+                              {"two_short_steps", &Tuning::two_short_steps},
+                              {"blocked_step", &Tuning::blocked_step},
+                              {"far_from_met", &Tuning::far_from_met},
+                              {"inflation", &Tuning::inflation},
+                              {"most_restarts", &Tuning::most_restarts},
+                              {"patience", &Tuning::patience},
+                              {"eased_forcing", &Tuning::eased_forcing},
+                              {"residual_share", &Tuning::residual_share},
+                              {"least_residual", &Tuning::least_residual},
+                              {"least_product", &Tuning::least_product},
+                              {"start_room", &Tuning::start_room},
+                              {"near_limit", &Tuning::near_limit},
+                              {"least_ratio", &Tuning::least_ratio},
+                              {"trusted_lengths", &Tuning::trusted_lengths},
+                              {"clearance", &Tuning::clearance},
+                              {"fast_ratio", &Tuning::fast_ratio},
+                              {"solves_a_corrector", &Tuning::solves_a_corrector},
+                              {"most_correctors", &Tuning::most_correctors},
+                              {"long_enough", &Tuning::long_enough},
+                              {"worth_another", &Tuning::worth_another},
+                              {"stretch", &Tuning::stretch},
+                              {"further", &Tuning::further},
+                              {"central", &Tuning::central},
+                              {"most_bold_steps", &Tuning::most_bold_steps},
+                              {"least_bold", &Tuning::least_bold},
+                              {"bold_below", &Tuning::bold_below},
+                              {"collapsed", &Tuning::collapsed},
+                              {"rebound", &Tuning::rebound},
+                              {"curvature_rounds", &Tuning::curvature_rounds},
+                              {"inverse_iterations", &Tuning::inverse_iterations},
+                              {"bracket", &Tuning::bracket},
+                              {"flat_curvature", &Tuning::flat_curvature},
+                              {"touching", &Tuning::touching},
+                              {"holding", &Tuning::holding},
+                              {"holding_distance", &Tuning::holding_distance},
+                              {"still", &Tuning::still},
+                              {"variable_drift", &Tuning::variable_drift},
+                              {"cost_drift", &Tuning::cost_drift},
+                              {"steep_row", &Tuning::steep_row},
+                              {"flat_row", &Tuning::flat_row},
+                              {"most_magnified", &Tuning::most_magnified},
+                              {"huge_multiplier", &Tuning::huge_multiplier},
+                              {"flat_hessian", &Tuning::flat_hessian},
+                              {"powell_damping", &Tuning::powell_damping},
+                              {"many_blocks", &Tuning::many_blocks},
+                              {"first_curvature", &Tuning::first_curvature},
+                              {"rounding_cap", &Tuning::rounding_cap},
+                              {"rounding", &Tuning::rounding},
+                              {"close", &Tuning::close},
+                              {"travelling", &Tuning::travelling},
+                              {"newton_damping", &Tuning::newton_damping},
+                              {"vanishing", &Tuning::vanishing},
+                              {"stationary_violation", &Tuning::stationary_violation},
+                              {"costless", &Tuning::costless},
+                              {"divergence", &Tuning::divergence},
+                              {"x1", &Tuning::x1},
+                              {"x2", &Tuning::x2},
+                              {"x3", &Tuning::x3},
+                              {"x4", &Tuning::x4},
+                              {"x5", &Tuning::x5},
+                              {"x6", &Tuning::x6}})
+    constants.def_rw(name, member);
+  module.def("tuning", [] { return &tuning; }, nb::rv_policy::reference);
+}
+
 void prepared(QpSolver& self) { require(self.kkt.ldl().has_value(), "prepare() must come first"); }
 
 }  // namespace
 
 void bind_subproblem(nb::module_& module) {
   bind_ldl(module);
+  bind_step(module);
   nb::exception<OutOfTime>(module, "OutOfTime");
   module.attr("SOLVED") = int(Outcome::kSolved);
   module.attr("WRONG_INERTIA") = int(Outcome::kWrongInertia);
@@ -106,28 +237,36 @@ void bind_subproblem(nb::module_& module) {
           Unlocked())
       .def(
           "interior_point",
-          [](QpSolver& self, double barrier, double looseness) {
-            return prepared(self), int(self.interior_point(barrier, looseness));
+          [](QpSolver& self, double barrier, double forcing) {
+            return prepared(self), int(self.interior_point(barrier, forcing));
           },
           Unlocked())
       .def(
           "resume_interior_point",
-          [](QpSolver& self, double looseness) { return int(self.resume_interior_point(looseness)); },
-          Unlocked())
+          [](QpSolver& self, double forcing) { return int(self.resume_interior_point(forcing)); }, Unlocked())
       .def_prop_ro("updates", &QpSolver::updates)
-      .def_prop_ro("gained", &QpSolver::gained)
+      .def(
+          "solve", [](QpSolver& self) { return prepared(self), self.solve() == Outcome::kSolved; },
+          Unlocked())
+      .def(
+          "solve_as_posed",
+          [](QpSolver& self) { return prepared(self), self.solve_as_posed() == Outcome::kSolved; },
+          Unlocked())
+      .def("note_length", &QpSolver::note_length)
+      .def_ro("step", &QpSolver::step)
+      .def_ro("situation", &QpSolver::situation)
+      .def_ro("penalty", &QpSolver::penalty)
+      .def_ro("penalty_changed", &QpSolver::penalty_changed)
+      .def_ro("proved_convex", &QpSolver::proved_convex)
+      .def_ro("convexified", &QpSolver::convexified)
+      .def_rw("damping", &QpSolver::damping)
       .def(
           "negative_curvature", [](QpSolver& self) { return prepared(self), self.negative_curvature(); },
           Unlocked())
-      .def("convexify", &QpSolver::convexify, Unlocked())
-      .def("restore_hessian", &QpSolver::restore_hessian)
-      .def("keep", &QpSolver::keep)
-      .def("revert", &QpSolver::revert)
-      .def("undo_active_set", &QpSolver::undo_active_set)
+      .def("convexify", [](QpSolver& self, double share) { return self.clip_eigenvalues(share); })
       .def("poll", [](QpSolver& self) { self.kkt.poll(); })
-      .def_ro("has_inequalities", &QpSolver::has_inequalities)
       .def_rw("proximal", &QpSolver::proximal)
-      .def_rw("stabiliser", &QpSolver::stabiliser)
+      .def_rw("dual_regularisation", &QpSolver::dual_regularisation)
       .def_rw("shift", &QpSolver::shift)
       .def_prop_rw(
           "factorisations", [](QpSolver& self) { return self.kkt.factorisations; },

@@ -1,5 +1,5 @@
-// Active-set steps that swap every wrongly placed variable and row at once. From a good guess they end in
-// one or two factorisations; from a bad one they may cycle, so they give up early.
+// A primal–dual active-set method: each step swaps every wrongly placed variable and constraint at once. From
+// a good guess it ends in one or two factorisations; from a bad one it may cycle, so it gives up early.
 #pragma once
 
 #include "qp/active_system.hpp"
@@ -30,9 +30,10 @@ class ActiveSet {
     int fewest = INT_MAX, setbacks = 0;
     for (int step = 0; step < most_steps; ++step) {
       pin(solution);
+      if (step > 0 && kkt_.is_spent()) break;
       if (step > 0 && !system_.update()) return Outcome::kWrongInertia;
       double error = refine();
-      if (!(error <= kAccurate) && system_.updated()) {
+      if (!(error <= tuning.accurate_residual) && system_.updated() && !kkt_.is_spent()) {
         pin(solution);
         if (!system_.factor()) return Outcome::kWrongInertia;
         error = refine();
@@ -40,13 +41,14 @@ class ActiveSet {
       if (!all_finite(trial_.slope) || !all_finite(trial_.rows)) break;
       const int swaps = swap_places();
       if (swaps == 0) {
-        if (!(error <= kUsable)) break;
+        if (!(error <= tuning.usable_residual)) break;
         trial_.interior = false;
         std::swap(solution, trial_);
         return Outcome::kSolved;
       }
       if (swaps > most_swaps) break;
-      if (swaps >= fewest && (++setbacks > kMostSetbacks || swaps > kRelapse * (fewest + 1))) break;
+      if (swaps >= fewest && (++setbacks > tuning.most_setbacks || swaps > tuning.relapse * (fewest + 1)))
+        break;
       fewest = std::min(fewest, swaps);
     }
     return Outcome::kGaveUp;
@@ -57,17 +59,8 @@ class ActiveSet {
   void undo(Solution& solution) { std::swap(solution, trial_); }
 
  private:
-  // The swaps should get fewer. One step in which they do not is forgiven, unless they more than double.
-  static constexpr int kMostSetbacks = 1, kRelapse = 2;
-  // Refinement that leaves more than this share of the residual has reached rounding.
-  static constexpr int kMostRefinements = 4;
-  static constexpr double kStalled = 0.2;
-  // A solution's size counts as at least this share of the data's, whose rounding it inherits, and never as
-  // 0.
-  static constexpr double kDataShare = 1e-4, kLeastSize = 1e-100;
-  // Relative to the sizes in the solution: a residual that needs no refinement, one that will do, and
-  // what counts as wrongly placed.
-  static constexpr double kAccurate = 1e-9, kUsable = 1e-5, kSlack = 1e-11;
+  // Sizes are never 0.
+  static constexpr double kLeastSize = 1e-100;
 
   bool active(int i) const { return trial_.row[i] == kAtLower || trial_.row[i] == kAtUpper; }
 
@@ -106,9 +99,9 @@ class ActiveSet {
     for (int j = 0; j < qp_.n; ++j) dual[j] = trial_.variable[j] == kInside ? -trial_.slope[j] : 0;
     for (int i = 0; i < qp_.m; ++i)
       primal[i] = !active(i) ? 0 : (trial_.row[i] < 0 ? qp_.row_lower[i] : qp_.row_upper[i]) - trial_.rows[i];
-    primal_size_ = max_norm(trial_.d) + kDataShare * (1 + max_norm(qp_.value));
-    dual_size_ =
-        max_norm(trial_.curved) + kDataShare * (max_norm(qp_.gradient) + max_norm(trial_.lam)) + kLeastSize;
+    primal_size_ = max_norm(trial_.d) + tuning.data_share * (1 + max_norm(qp_.value));
+    dual_size_ = max_norm(trial_.curved) +
+                 tuning.data_share * (max_norm(qp_.gradient) + max_norm(trial_.lam)) + kLeastSize;
     return std::max(max_norm(dual, qp_.n) / dual_size_, max_norm(primal, qp_.m) / primal_size_);
   }
 
@@ -117,7 +110,7 @@ class ActiveSet {
     trial_.evaluate(qp_);
     load_residual();
     double error = kInfinity;
-    for (int pass = 0; pass < kMostRefinements; ++pass) {
+    for (int pass = 0; pass < tuning.most_refinements; ++pass) {
       system_.solve();
       for (int j = 0; j < qp_.n; ++j)
         if (trial_.variable[j] == kInside) trial_.d[j] += kkt_.vector[j];
@@ -125,13 +118,13 @@ class ActiveSet {
         if (active(i)) trial_.lam[i] += kkt_.vector[qp_.n + i];
       trial_.evaluate(qp_);
       const double before = std::exchange(error, load_residual());
-      if (error <= kAccurate || error > kStalled * before) break;
+      if (error <= tuning.accurate_residual || error > tuning.stalled_refinement * before) break;
     }
     return error;
   }
 
   int swap_places() {
-    const double primal = kSlack * primal_size_, dual = kSlack * dual_size_;
+    const double primal = tuning.misplaced * primal_size_, dual = tuning.misplaced * dual_size_;
     int swaps = 0;
     const auto move = [&](Place& place, Place to) { swaps += std::exchange(place, to) != to; };
     for (int j = 0; j < qp_.n; ++j) {

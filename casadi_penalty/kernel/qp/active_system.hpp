@@ -24,7 +24,7 @@ class ActiveSystem {
   }
 
   bool update() {
-    if (length(pinned) < kSmallest) return factor();
+    if (length(pinned) < tuning.least_bordered) return factor();
     reserve();
     int changed[kMostBorders], count = 0;
     for (int k = 0; k < length(pinned); ++k) {
@@ -45,8 +45,8 @@ class ActiveSystem {
   // Take the memory that updates need, which the first one would otherwise do.
   void reserve() {
     if (schur_) return;
-    most_ =
-        static_cast<int>(clip(kkt_.ldl()->cost_in_solves() / kSolvesForBorder, kFewBorders, kMostBorders));
+    most_ = static_cast<int>(
+        clip(kkt_.ldl()->cost_in_solves() / tuning.solves_a_border, tuning.few_borders, kMostBorders));
     Indices row, column;
     for (int a = 0; a < most_; ++a) {
       for (int b = 0; b <= a; ++b) row.push_back(a), column.push_back(b);
@@ -74,10 +74,7 @@ class ActiveSystem {
   }
 
  private:
-  // A light factorisation costs a few solves, and more than its bookkeeping only beyond the order kSmallest.
-  // A heavy one is worth more borders, each of which costs a solve and about as much again in products.
-  static constexpr int kFewBorders = 4, kMostBorders = 32, kSmallest = 100;
-  static constexpr double kSolvesForBorder = 2;
+  static constexpr int kMostBorders = 32;
 
   // A unit column pins its unknown; the matrix's own column releases one that the factors hold pinned.
   struct Border {
@@ -104,7 +101,7 @@ class ActiveSystem {
       for (int j = 0; j < qp_.n; ++j)
         for (int k = qp_.jacobian.start[j]; k < qp_.jacobian.start[j + 1]; ++k)
           if (qp_.jacobian.row[k] == index - qp_.n) column[j] = qp_.jacobian_values()[k];
-      column[index] = -Kkt::kDualRegularisation - qp_.stabiliser;
+      column[index] = -Kkt::kDualRegularisation - qp_.dual_regularisation;
     }
     std::copy(column.begin(), column.end(), kkt_.vector.begin());
     kkt_.solve();

@@ -18,19 +18,10 @@ class Convexifier {
     return needed_;
   }
 
-  void restore() {
-    if (needed_) std::copy(original_.begin(), original_.end(), qp_.hessian_values());
-    qp_.shift = 0;
-  }
-
   // The Hessian has been replaced.
-  void forget() { known_ = needed_ = false, qp_.shift = 0; }
+  void forget() { known_ = needed_ = false; }
 
  private:
-  // Each pass halves the exponents. The limit keeps a variable with almost no curvature from being magnified.
-  static constexpr int kBalancingPasses = 3;
-  static constexpr double kMostBalance = 1e4;
-
   void find_correction() {
     balance();
     original_.assign(qp_.hessian_values(), qp_.hessian_values() + layout_.sparse_offset);
@@ -56,7 +47,7 @@ class Convexifier {
     const double size = max_norm(values, layout_.low_rank_offset);
     Vector& largest = qp_.shift_weight;
     std::fill(balance_.begin(), balance_.end(), 1.0);
-    for (int pass = 0; pass < kBalancingPasses; ++pass) {
+    for (int pass = 0; pass < tuning.balancing_passes; ++pass) {
       std::fill(largest.begin(), largest.end(), 0.0);
       for (int k = 0; k < layout_.low_rank_offset; ++k) {
         const int i = layout_.row[k], j = layout_.column[k];
@@ -65,7 +56,8 @@ class Convexifier {
         largest[i] = std::max(largest[i], entry), largest[j] = std::max(largest[j], entry);
       }
       for (int j = 0; j < qp_.n; ++j)
-        if (largest[j] > 0) balance_[j] = std::min(balance_[j] * std::sqrt(size / largest[j]), kMostBalance);
+        if (largest[j] > 0)
+          balance_[j] = std::min(balance_[j] * std::sqrt(size / largest[j]), tuning.most_balance);
     }
     for (int j = 0; j < qp_.n; ++j) qp_.shift_weight[j] = 1 / (balance_[j] * balance_[j]);
   }

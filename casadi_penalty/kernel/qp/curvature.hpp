@@ -18,7 +18,7 @@ class NegativeCurvature {
     std::fill(found_.d.begin(), found_.d.end(), 0.0);
     found_.evaluate(qp_);
     hold_strongly_active();
-    for (int round = 0; round < kMostRounds; ++round) {
+    for (int round = 0; round < tuning.curvature_rounds; ++round) {
       if (!lowest_eigenvector(size)) return false;
       const double forwards = blocked(1, false), backwards = blocked(-1, false);
       if (backwards < forwards || (backwards == forwards && dot(qp_.gradient, found_.d) > 0)) {
@@ -35,26 +35,17 @@ class NegativeCurvature {
   }
 
  private:
-  // Each round holds more constraints and costs some ten factorisations, so few are tried.
-  static constexpr int kMostRounds = 8, kInverseIterations = 30;
-  // On the scaled problem: curvature that is rounding, a distance that touches, a multiplier that holds.
-  static constexpr double kFlat = 1e-7, kTouching = 1e-5, kHolding = 1e-7;
-  // A multiplier holds its constraint from this distance on, since a loose step stops short of the boundary.
-  static constexpr double kClose = 1e-2;
-  // A move this small, of a direction of size 1, is what inverse iteration has left of other eigenvectors.
-  static constexpr double kStill = 1e-6;
-  // A shift within this factor of the eigenvalue gains a factor of three on the flat directions in each pass.
-  static constexpr double kBracket = 1.5;
-
   void hold_strongly_active() {
     for (int j = 0; j < qp_.n; ++j) {
       const double slope = found_.slope[j], room = slope > 0 ? -qp_.lower[j] : qp_.upper[j];
-      held_[j] = qp_.lower[j] == qp_.upper[j] || (std::abs(slope) > kHolding && room < kClose);
+      held_[j] = qp_.lower[j] == qp_.upper[j] ||
+                 (std::abs(slope) > tuning.holding && room < tuning.holding_distance);
     }
     for (int i = 0; i < qp_.m; ++i) {
       const double distance =
           std::min(std::abs(qp_.value[i] - qp_.row_lower[i]), std::abs(qp_.value[i] - qp_.row_upper[i]));
-      held_[qp_.n + i] = distance < kClose && (qp_.is_equality(i) || std::abs(found_.lam[i]) > kHolding);
+      held_[qp_.n + i] = distance < tuning.holding_distance &&
+                         (qp_.is_equality(i) || std::abs(found_.lam[i]) > tuning.holding);
     }
   }
 
@@ -66,30 +57,31 @@ class NegativeCurvature {
 
   // Inverse iteration, shifted to just past the most negative eigenvalue.
   bool lowest_eigenvector(double size) {
-    double too_small = kFlat * size, enough = 2 * size * qp_.n;
+    double too_small = tuning.flat_curvature * size, enough = 2 * size * qp_.n;
     if (factor(too_small)) return false;
-    while (enough > kBracket * too_small) {
+    while (enough > tuning.bracket * too_small) {
       const double middle = std::sqrt(too_small * enough);
       (factor(middle) ? enough : too_small) = middle;
     }
     if (!factor(enough)) return false;
     Noise noise(1);
     for (double& d : found_.d) d = 1 + noise();
-    for (int pass = 0; pass < kInverseIterations; ++pass) {
+    for (int pass = 0; pass < tuning.inverse_iterations; ++pass) {
       std::fill(std::copy(found_.d.begin(), found_.d.end(), kkt_.vector.begin()), kkt_.vector.end(), 0.0);
       kkt_.solve();
       const double norm = max_norm(kkt_.vector.data(), qp_.n);
       for (int j = 0; j < qp_.n; ++j) found_.d[j] = held_[j] ? 0 : kkt_.vector[j] / norm;
     }
     found_.evaluate(qp_);
-    return dot(found_.d, found_.curved) < -kFlat * size;
+    return dot(found_.d, found_.curved) < -tuning.flat_curvature * size;
   }
 
   // How far sign × d pushes into the constraints that touch; optionally hold those from now on.
   double blocked(double sign, bool hold) {
     double total = 0;
     const auto check = [&](int k, double move, double below, double above) {
-      if (held_[k] || std::abs(move) < kStill || std::abs(move > 0 ? above : below) > kTouching) return;
+      if (held_[k] || std::abs(move) < tuning.still || std::abs(move > 0 ? above : below) > tuning.touching)
+        return;
       total += move * move;
       held_[k] = hold;
     };

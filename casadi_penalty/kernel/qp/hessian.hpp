@@ -2,6 +2,7 @@
 #pragma once
 
 #include "linalg/sparse.hpp"
+#include "qp/tuning.hpp"
 
 namespace penalty {
 
@@ -100,8 +101,6 @@ class HessianLayout {
     int to;
     double fraction;
   };
-  // Every hub widens every block that it touches, so with more than this none is shared.
-  static constexpr int kMostHubs = 12;
   // Neighbouring rows of one column are worth a vector loop from this count on.
   static constexpr int kShortestRun = 3 * kLanes;
   struct Run {
@@ -123,7 +122,7 @@ class HessianLayout {
         if (i != j) ++degree[i], ++degree[j];
     int count = 0;
     for (int j = 0; j < n; ++j) count += hub[j] = degree[j] >= largest_block;
-    return count <= kMostHubs ? hub : Indices(n);
+    return count <= tuning.most_hubs ? hub : Indices(n);
   }
 
   void form_blocks(const Pattern& lower, const Indices& hub, int largest_block) {

@@ -1,9 +1,9 @@
 // Mehrotra's predictor-corrector method on the subproblem, with Gondzio's correctors where factors are dear.
 //
-// Each kink of a row's penalty, at level b, has a multiplier y in [low, high] and the equation
+// Each corner of a row's penalty, at level b, has a multiplier y in [low, high] and the equation
 // c - b = excess - shortfall, with shortfall ⟂ y - low and excess ⟂ high - y. These and the bounds'
 // slacks fold into the diagonal of the KKT matrix. All complementary pairs sit in two flat arrays:
-// the kinks' shortfalls, their excesses, then the bounds.
+// the corners' shortfalls, their excesses, then the bounds.
 #pragma once
 
 #include "qp/kkt.hpp"
@@ -18,94 +18,67 @@ class InteriorPoint {
     for (Vector* v : {&pairs_.slack, &pairs_.dual, &pairs_.slack_step, &pairs_.dual_step, &aim_, &ratio_})
       v->reserve(most);
     kept_slack_step_.reserve(most), kept_dual_step_.reserve(most), kept_vector_.reserve(qp.order());
-    kinks_.reserve(2 * qp.m);
+    corners_.reserve(2 * qp.m);
     bounds_.reserve(2 * qp.n);
   }
 
   // Start near the multipliers in `solution`, which is replaced only on success, with a duality gap of
-  // `first_gap`. Stop when the gap is below `looseness` times what the step gains.
-  Outcome solve(Solution& solution, double first_gap, double looseness) {
+  // `first_gap`. Stop when the gap is below `forcing` times what the step gains.
+  Outcome solve(Solution& solution, double first_gap, double forcing) {
     list_pairs();
-    bold_steps_left_ = qp_.n + qp_.m >= kLargeForBold ? kMostBoldSteps : 0;
+    bold_steps_left_ = qp_.n + qp_.m >= tuning.large_size ? tuning.most_bold_steps : 0;
     start(solution, first_gap / std::max(pairs_.size(), 1));
-    return iterate(solution, looseness);
+    return iterate(solution, forcing);
   }
 
   // Go on from where solve() stopped: to be more exact, or with a changed Hessian after the wrong inertia.
-  Outcome resume(Solution& solution, double looseness) {
+  Outcome resume(Solution& solution, double forcing) {
     require(resumable_, "there is nothing to resume");
     point_.evaluate(qp_);
-    return iterate(solution, looseness);
+    return iterate(solution, forcing);
   }
 
   // What the latest solution gains.
   double gained = 0;
-  int most_iterations = 150;
+  int most_iterations = tuning.most_interior_steps;
 
  private:
-  Outcome iterate(Solution& solution, double looseness) {
+  Outcome iterate(Solution& solution, double forcing) {
     resumable_ = false;
     double infeasibility = 1;  // the share of the starting residuals that is left
     double recent = 1;         // the length of the step before
     gap_ = pairs_.gap();
     for (int iteration = 0, restarts = 0; iteration < most_iterations; ++iteration) {
+      if (kkt_.is_spent()) return iteration ? (finish(solution), Outcome::kCapped) : Outcome::kGaveUp;
       if (!factor()) return resumable_ = true, Outcome::kWrongInertia;
       const double step = advance();
       infeasibility *= 1 - step;
       point_.evaluate(qp_);
       if (!std::isfinite(gap_) || !all_finite(point_.slope)) break;
-      const bool crawling = step + std::exchange(recent, step) < kTwoShortSteps || step < kBlocked;
-      if (crawling && infeasibility > kFarFromMet) {
-        if (++restarts > kMostRestarts) break;
+      const bool crawling =
+          step + std::exchange(recent, step) < tuning.two_short_steps || step < tuning.blocked_step;
+      if (crawling && infeasibility > tuning.far_from_met) {
+        if (++restarts > tuning.most_restarts) break;
         // The gap may have collapsed while the equations stood still, so never go back below the last start.
-        recentre(std::max(kInflation * gap_ / pairs_.size(), (restarts > 1 ? kInflation : 1) * barrier_));
+        recentre(std::max(tuning.inflation * gap_ / pairs_.size(),
+                          (restarts > 1 ? tuning.inflation : 1) * barrier_));
         infeasibility = recent = 1, gap_ = pairs_.gap();
         continue;
       }
-      if (iteration >= kPatience) looseness = std::max(looseness, std::min(2 * looseness, kEased));
-      if (infeasibility > std::max(kResidualShare * looseness, kLeastResidual)) continue;
+      if (iteration >= tuning.patience)
+        forcing = std::max(forcing, std::min(2 * forcing, tuning.eased_forcing));
+      if (infeasibility > std::max(tuning.residual_share * forcing, tuning.least_residual)) continue;
       gained = gain();
-      if (gap_ <= looseness * gained || gap_ <= kSmallestProduct * pairs_.size()) return finish(solution);
+      if (gap_ <= forcing * gained || gap_ <= tuning.least_product * pairs_.size()) return finish(solution);
     }
     return Outcome::kGaveUp;
   }
 
-  // Two steps this short together, or one blocked, with this share of the residuals left, mean that the start
-  // was too near the boundary. A restart multiplies the products by kInflation.
-  static constexpr double kTwoShortSteps = 0.4, kBlocked = 0.01, kFarFromMet = 0.05, kInflation = 30;
-  static constexpr int kMostRestarts = 12;
-  // A solve that drags on is better left to the next subproblem: after so many iterations its looseness
-  // doubles in each, up to kEased.
-  static constexpr int kPatience = 6;
-  static constexpr double kEased = 0.1;
-  // The residuals must fall further than the gap, since R magnifies them in θ. Rounding sets both floors.
-  static constexpr double kResidualShare = 0.1, kLeastResidual = 1e-9, kSmallestProduct = 1e-17;
-  // An equality's multiplier starts this share of its range away from both limits, so that it can move either
-  // way. A multiplier that ends within kNearLimit of one may belong to a violated row.
-  static constexpr double kStartRoom = 0.1, kNearLimit = 0.05;
-  // The predictor's gap counts as at least this share of the present one, so the target is never 0.
-  static constexpr double kLeastRatio = 1e-3;
-  // Below this product of its lengths a predictor's second-order term is no guide, and is faded out.
-  static constexpr double kTrustedLengths = 0.1;
-  // A step stops this share short of the boundary, and nearer once the predictor's ratio is below kFast.
-  static constexpr double kClearance = 0.01, kFast = 0.1;
-  // A corrector is allowed for every so many solves that a factorisation costs. It is tried on a step shorter
-  // than kLongEnough, and another follows only if the lengths' product grew by kWorthAnother.
-  static constexpr double kSolvesForCorrector = 8, kLongEnough = 0.9, kWorthAnother = 1.1;
-  static constexpr int kMostCorrectors = 3;
-  // Gondzio's values: aim at a step this much longer, and at products within this factor of the centre.
-  static constexpr double kStretch = 1.5, kFurther = 0.3, kCentral = 10;
-  // Among thousands of pairs a few hold back all the rest, so a middling step goes kFurther than they allow,
-  // and they rebound. That leaves residuals in them, so only the first steps may, and none that calls for a
-  // restart.
-  static constexpr int kLargeForBold = 2000, kMostBoldSteps = 4;
-  static constexpr double kTooShortForBold = 0.15, kBoldBelow = 0.7, kLongestBold = 0.9;
-
-  struct Kink {
+  struct Corner {
     int row;
     Place place;
     double level, low, high;
-    double compliance = 0, pull = 0;  // Newton's equation is Δy = compliance (Δc + pull)
+    double compliance = 0, offset = 0;  // Newton's equation is Δy = compliance (Δc + offset)
   };
   struct Bound {
     int variable;
@@ -114,7 +87,7 @@ class InteriorPoint {
     double residual = 0;
   };
 
-  int first_bound() const { return 2 * length(kinks_); }
+  int first_bound() const { return 2 * length(corners_); }
 
   // The positive pair with this difference and this product; returns its first member.
   static double split(double difference, double product) {
@@ -123,12 +96,13 @@ class InteriorPoint {
   }
 
   void list_pairs() {
-    kinks_.clear();
+    corners_.clear();
     bounds_.clear();
     for (int i = 0; i < qp_.m; ++i) {
       const double low = qp_.low[i], high = qp_.high[i], inner = inner_slope(low, high);
       const auto add = [&](Place place, double level, double from, double to) {
-        if (from < to && std::isfinite(level)) kinks_.push_back({i, place, level, from - inner, to - inner});
+        if (from < to && std::isfinite(level))
+          corners_.push_back({i, place, level, from - inner, to - inner});
       };
       add(kAtUpper, qp_.row_upper[i], qp_.is_equality(i) ? low : inner, high);
       if (!qp_.is_equality(i)) add(kAtLower, qp_.row_lower[i], low, inner);
@@ -146,9 +120,9 @@ class InteriorPoint {
 
   void start(const Solution& guess, double barrier) {
     barrier_ = barrier;
-    for (int k = 0; k < length(kinks_); ++k) {
-      const int i = kinks_[k].row;
-      place_kink(k, guess.lam[i] - inner_slope(qp_.low[i], qp_.high[i]), qp_.value[i], barrier);
+    for (int k = 0; k < length(corners_); ++k) {
+      const int i = corners_[k].row;
+      place_corner(k, guess.lam[i] - inner_slope(qp_.low[i], qp_.high[i]), qp_.value[i], barrier);
     }
     for (int b = 0; b < length(bounds_); ++b) {
       const auto& [j, sign, limit, residual] = bounds_[b];
@@ -159,32 +133,32 @@ class InteriorPoint {
 
   void recentre(double barrier) {
     barrier_ = barrier;
-    for (int k = 0; k < length(kinks_); ++k) {
-      const Kink& kink = kinks_[k];
-      const double y = kink.low + pairs_.dual[k];
-      point_.lam[kink.row] -= y;
-      place_kink(k, y, point_.rows[kink.row], barrier);
+    for (int k = 0; k < length(corners_); ++k) {
+      const Corner& corner = corners_[k];
+      const double y = corner.low + pairs_.dual[k];
+      point_.lam[corner.row] -= y;
+      place_corner(k, y, point_.rows[corner.row], barrier);
     }
     for (int b = 0; b < length(bounds_); ++b)
       place_bound(b, pairs_.dual[first_bound() + b], point_.d[bounds_[b].variable], barrier);
     point_.evaluate(qp_);
   }
 
-  // Put a kink's pairs on the central path, near the multiplier y and the row's value c.
-  void place_kink(int k, double y, double c, double barrier) {
-    const Kink& kink = kinks_[k];
-    const double width = kink.high - kink.low;
-    if (qp_.is_equality(kink.row)) {
-      y = clip(y, kink.low + kStartRoom * width, kink.high - kStartRoom * width);
+  // Put a corner's pairs on the central path, near the multiplier y and the row's value c.
+  void place_corner(int k, double y, double c, double barrier) {
+    const Corner& corner = corners_[k];
+    const double width = corner.high - corner.low;
+    if (qp_.is_equality(corner.row)) {
+      y = clip(y, corner.low + tuning.start_room * width, corner.high - tuning.start_room * width);
     } else {
       const double size =
-          split(std::max(kink.place * y, 0.0) + std::min(kink.place * (c - kink.level), 0.0), barrier);
-      y = kink.place * std::min(size, 0.5 * width);
+          split(std::max(corner.place * y, 0.0) + std::min(corner.place * (c - corner.level), 0.0), barrier);
+      y = corner.place * std::min(size, 0.5 * width);
     }
-    point_.lam[kink.row] += y;
-    const int other = length(kinks_) + k;
-    pairs_.dual[k] = y - kink.low, pairs_.slack[k] = barrier / pairs_.dual[k];
-    pairs_.dual[other] = kink.high - y, pairs_.slack[other] = barrier / pairs_.dual[other];
+    point_.lam[corner.row] += y;
+    const int other = length(corners_) + k;
+    pairs_.dual[k] = y - corner.low, pairs_.slack[k] = barrier / pairs_.dual[k];
+    pairs_.dual[other] = corner.high - y, pairs_.slack[other] = barrier / pairs_.dual[other];
   }
 
   void place_bound(int b, double multiplier, double d, double barrier) {
@@ -195,12 +169,12 @@ class InteriorPoint {
   }
 
   bool factor() {
-    const int count = length(kinks_);
+    const int count = length(corners_);
     for (int k = 0; k < 2 * count; ++k) ratio_[k] = pairs_.slack[k] / pairs_.dual[k];
     for (int k = 2 * count, end = pairs_.size(); k < end; ++k) ratio_[k] = pairs_.dual[k] / pairs_.slack[k];
     std::fill(compliance_.begin(), compliance_.end(), 1 / Kkt::kPinned);
     for (int k = 0; k < count; ++k)
-      compliance_[kinks_[k].row] += kinks_[k].compliance = 1 / (ratio_[k] + ratio_[count + k]);
+      compliance_[corners_[k].row] += corners_[k].compliance = 1 / (ratio_[k] + ratio_[count + k]);
     double *rows = kkt_.row_diagonal(), *variables = kkt_.variable_diagonal();
     for (int i = 0; i < qp_.m; ++i) rows[i] = compliance_[i] = 1 / compliance_[i];
     for (int j = 0; j < qp_.n; ++j) variables[j] = fixed(j) ? Kkt::kPinned : 0;
@@ -223,34 +197,34 @@ class InteriorPoint {
   template <bool kPredictor>
   void direction() {
     const auto aim = [&](int k) { return kPredictor ? 0.0 : aim_[k]; };
-    const int count = length(kinks_), bounds = length(bounds_);
+    const int count = length(corners_), bounds = length(bounds_);
     double *dx = kkt_.vector.data(), *dy = dx + qp_.n;
     for (int j = 0; j < qp_.n; ++j) dx[j] = -point_.slope[j];
     for (int b = 0, k = 2 * count; b < bounds; ++b, ++k)
       dx[bounds_[b].variable] -= bounds_[b].sign * (aim(k) - ratio_[k] * bounds_[b].residual);
     std::fill_n(dy, qp_.m, 0.0);
     for (int k = 0; k < count; ++k) {
-      Kink& kink = kinks_[k];
-      kink.pull = point_.rows[kink.row] - kink.level + aim(k) - aim(count + k);
-      dy[kink.row] -= kink.pull * kink.compliance * compliance_[kink.row];
+      Corner& corner = corners_[k];
+      corner.offset = point_.rows[corner.row] - corner.level + aim(k) - aim(count + k);
+      dy[corner.row] -= corner.offset * corner.compliance * compliance_[corner.row];
     }
     kkt_.solve();
-    const auto step_kink = [&](int k, double change) {
+    const auto step_corner = [&](int k, double change) {
       pairs_.dual_step[k] = change, pairs_.dual_step[count + k] = -change;
       pairs_.slack_step[k] = aim(k) - ratio_[k] * change - pairs_.slack[k];
       pairs_.slack_step[count + k] = aim(count + k) + ratio_[count + k] * change - pairs_.slack[count + k];
     };
     for (int k = 0; k < count; ++k) {
-      const Kink& kink = kinks_[k];
-      if (k + 1 == count || kinks_[k + 1].row != kink.row) {
-        step_kink(k, dy[kink.row]);
+      const Corner& corner = corners_[k];
+      if (k + 1 == count || corners_[k + 1].row != corner.row) {
+        step_corner(k, dy[corner.row]);
         continue;
       }
-      // A range's two kinks share the row's change. This form cancels nothing when one is active.
-      const Kink& other = kinks_[k + 1];
-      const double exchange = kink.compliance * other.compliance * (kink.pull - other.pull);
-      step_kink(k, (kink.compliance * dy[kink.row] + exchange) * compliance_[kink.row]);
-      step_kink(++k, (other.compliance * dy[kink.row] - exchange) * compliance_[kink.row]);
+      // A range's two corners share the row's change. This form cancels nothing when one is active.
+      const Corner& other = corners_[k + 1];
+      const double exchange = corner.compliance * other.compliance * (corner.offset - other.offset);
+      step_corner(k, (corner.compliance * dy[corner.row] + exchange) * compliance_[corner.row]);
+      step_corner(++k, (other.compliance * dy[corner.row] - exchange) * compliance_[corner.row]);
     }
     for (int b = 0, k = 2 * count; b < bounds; ++b, ++k) {
       const double change = pairs_.slack_step[k] =
@@ -264,51 +238,54 @@ class InteriorPoint {
     Lengths lengths;
     if (pairs_.size()) {
       const Lengths predicted = pairs_.reach(1);
-      const double ratio = clip(pairs_.gap_after(predicted) / gap_, kLeastRatio, 1);
+      const double ratio = clip(pairs_.gap_after(predicted) / gap_, tuning.least_ratio, 1);
       const double centre = ratio * ratio * ratio * gap_ / pairs_.size();
-      const double trust = std::min(1.0, predicted.product() / kTrustedLengths);
+      const double trust = std::min(1.0, predicted.product() / tuning.trusted_lengths);
       aim_at([&](int k) { return centre - trust * pairs_.slack_step[k] * pairs_.dual_step[k]; });
       direction<false>();
-      const double share = 1 - kClearance * std::min(1.0, ratio / kFast);
+      const double share = 1 - tuning.clearance * std::min(1.0, ratio / tuning.fast_ratio);
       lengths = lengthen(pairs_.reach(share), share, centre);
     }
     const double allowed = lengths.shorter();
-    if (bold_steps_left_ > 0 && allowed > kTooShortForBold && allowed < kBoldBelow) {
+    if (bold_steps_left_ > 0 && allowed > tuning.least_bold && allowed < tuning.bold_below) {
       --bold_steps_left_;
-      const auto longer = [](double step) { return std::max(step, std::min(step + kFurther, kLongestBold)); };
+      const auto longer = [](double step) {
+        return std::max(step, std::min(step + tuning.further, tuning.long_enough));
+      };
       lengths = {longer(lengths.primal), longer(lengths.dual)};
-      pairs_.rebound(lengths, length(kinks_));
+      pairs_.rebound(lengths, length(corners_));
     }
     gap_ = pairs_.move(lengths);
     for (int j = 0; j < qp_.n; ++j)
       if (!fixed(j)) point_.d[j] += lengths.primal * kkt_.vector[j];
-    for (int k = 0; k < length(kinks_); ++k) point_.lam[kinks_[k].row] += lengths.dual * pairs_.dual_step[k];
+    for (int k = 0; k < length(corners_); ++k)
+      point_.lam[corners_[k].row] += lengths.dual * pairs_.dual_step[k];
     return (allowed + lengths.shorter()) / 2;  // what rebounds leave makes a bold part count by half
   }
 
-  // Spend solves to spare factorisations: pull the products that block a longer step towards the centre.
+  // Spend solves to spare factorisations: offset the products that block a longer step towards the centre.
   Lengths lengthen(Lengths lengths, double share, double centre) {
     const double rounds =
-        std::min<double>(kkt_.ldl()->cost_in_solves() / kSolvesForCorrector, kMostCorrectors);
+        std::min<double>(kkt_.ldl()->cost_in_solves() / tuning.solves_a_corrector, tuning.most_correctors);
     const auto exchange_directions = [&] {
       kept_slack_step_.resize(pairs_.size()), kept_dual_step_.resize(pairs_.size()),
           kept_vector_.resize(qp_.order());
       kept_slack_step_.swap(pairs_.slack_step), kept_dual_step_.swap(pairs_.dual_step),
           kept_vector_.swap(kkt_.vector);
     };
-    for (int round = 1; round <= rounds && lengths.shorter() < kLongEnough; ++round) {
-      const Lengths hoped{std::min(1.0, kStretch * lengths.primal + kFurther),
-                          std::min(1.0, kStretch * lengths.dual + kFurther)};
+    for (int round = 1; round <= rounds && lengths.shorter() < tuning.long_enough; ++round) {
+      const Lengths hoped{std::min(1.0, tuning.stretch * lengths.primal + tuning.further),
+                          std::min(1.0, tuning.stretch * lengths.dual + tuning.further)};
       aim_at([&](int k) {
-        const double product = pairs_.product_after(k, hoped), most = kCentral * centre;
+        const double product = pairs_.product_after(k, hoped), most = tuning.central * centre;
         return aim_[k] * (k < first_bound() ? pairs_.dual[k] : pairs_.slack[k]) +
-               std::max(clip(product, centre / kCentral, most) - product, -most);
+               std::max(clip(product, centre / tuning.central, most) - product, -most);
       });
       exchange_directions();
       direction<false>();
       const Lengths found = pairs_.reach(share);
       if (!(found.product() > lengths.product())) return exchange_directions(), lengths;
-      if (found.product() < kWorthAnother * std::exchange(lengths, found).product()) break;
+      if (found.product() < tuning.worth_another * std::exchange(lengths, found).product()) break;
     }
     return lengths;
   }
@@ -318,10 +295,10 @@ class InteriorPoint {
     double total = std::abs(dot(point_.d, point_.curved));
     for (int b = 0; b < length(bounds_); ++b)
       total += pairs_.dual[first_bound() + b] * std::abs(bounds_[b].limit);
-    for (int k = 0, count = length(kinks_); k < count; ++k) {
-      const double distance = qp_.value[kinks_[k].row] - kinks_[k].level;
+    for (int k = 0, count = length(corners_); k < count; ++k) {
+      const double distance = qp_.value[corners_[k].row] - corners_[k].level;
       const double nearest_limit = std::min(pairs_.dual[k], pairs_.dual[count + k]);
-      total += std::abs(distance) * std::min(nearest_limit, std::abs(point_.lam[kinks_[k].row]));
+      total += std::abs(distance) * std::min(nearest_limit, std::abs(point_.lam[corners_[k].row]));
     }
     return total;
   }
@@ -334,18 +311,18 @@ class InteriorPoint {
         point_.variable[j] = bounds_[b].sign > 0 ? kAtUpper : kAtLower;
     }
     std::fill(point_.row.begin(), point_.row.end(), kInside);
-    for (int k = 0, count = length(kinks_); k < count; ++k) {
-      const Kink& kink = kinks_[k];
-      const bool equality = qp_.is_equality(kink.row);
-      const double near = kNearLimit * (kink.high - kink.low);
+    for (int k = 0, count = length(corners_); k < count; ++k) {
+      const Corner& corner = corners_[k];
+      const bool equality = qp_.is_equality(corner.row);
+      const double near = tuning.near_limit * (corner.high - corner.low);
       const bool under = pairs_.dual[k] < near && !pairs_.slack_vanishes(k);
       const bool over = pairs_.dual[count + k] < near && !pairs_.slack_vanishes(count + k);
-      if (over && kink.place == kAtUpper)
-        point_.row[kink.row] = kAbove;
-      else if (under && (equality || kink.place == kAtLower))
-        point_.row[kink.row] = kBelow;
+      if (over && corner.place == kAtUpper)
+        point_.row[corner.row] = kAbove;
+      else if (under && (equality || corner.place == kAtLower))
+        point_.row[corner.row] = kBelow;
       else if (!over && !under)
-        point_.row[kink.row] = kink.place;
+        point_.row[corner.row] = corner.place;
     }
     solution = point_;
     solution.interior = true;
@@ -369,12 +346,12 @@ class InteriorPoint {
   bool resumable_ = false;
   int bold_steps_left_ = 0;
   double barrier_ = 0;  // at the latest start or restart
-  List<Kink> kinks_;
+  List<Corner> corners_;
   List<Bound> bounds_;
   Pairs pairs_;
   double gap_ = 0;
-  // Each pair's wanted product, and its other member, over the member that Newton's equations keep: a kink's
-  // dual or a bound's slack.
+  // Each pair's wanted product, and its other member, over the member that Newton's equations keep: a
+  // corner's dual or a bound's slack.
   Vector aim_, ratio_;
   Vector kept_slack_step_, kept_dual_step_, kept_vector_;  // the direction before a corrector
   Vector compliance_;                                      // of each row; factor() leaves its inverse

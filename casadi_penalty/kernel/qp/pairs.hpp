@@ -3,6 +3,7 @@
 #pragma once
 
 #include "common.hpp"
+#include "qp/tuning.hpp"
 
 namespace penalty {
 
@@ -51,11 +52,11 @@ struct Pairs {
   // size, or of its overshoot, as its new value. The duals k and `linked` + k, for k < linked, keep their
   // sum.
   void rebound(Lengths by, int linked) {
-    const auto landing = [](double from, double to) { return kRebound * std::max(from, -to); };
+    const auto landing = [](double from, double to) { return tuning.rebound * std::max(from, -to); };
     for (int k = 0; k < size(); ++k) {
       const double s = slack[k] + by.primal * slack_step[k], z = dual[k] + by.dual * dual_step[k];
-      if (s < kCollapsed * slack[k]) slack_step[k] = (landing(slack[k], s) - slack[k]) / by.primal;
-      if (!(z < kCollapsed * dual[k])) continue;
+      if (s < tuning.collapsed * slack[k]) slack_step[k] = (landing(slack[k], s) - slack[k]) / by.primal;
+      if (!(z < tuning.collapsed * dual[k])) continue;
       dual_step[k] = (landing(dual[k], z) - dual[k]) / by.dual;
       if (k >= 2 * linked) continue;
       const int other = k < linked ? k + linked : k - linked;
@@ -86,9 +87,6 @@ struct Pairs {
   }
 
  private:
-  // A member that falls below the first share of itself would block the next step. The second is from trials.
-  static constexpr double kCollapsed = 0.01, kRebound = 0.3;
-
   Lengths moved_;
 };
 

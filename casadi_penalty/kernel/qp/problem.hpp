@@ -2,6 +2,7 @@
 #pragma once
 
 #include "qp/hessian.hpp"
+#include "qp/tuning.hpp"
 
 namespace penalty {
 
@@ -23,8 +24,12 @@ struct Qp {
   Vector gradient, lower, upper;
   Vector value, row_lower, row_upper, low, high;
   double proximal = 0;
-  // The dual proximal term of stabilised SQP: each row gives way by stabiliser × (λ - centre).
-  double stabiliser = 0;
+  // What a unit of violation costs: `price` times R for a hard constraint, and `soft` if that is finite.
+  Vector price = Vector(m, 1), soft = Vector(m, kInfinity);
+  // Set for a constraint that is met and has no gradient. Any multiplier would do for it, so it gets none.
+  List<char> vacuous = List<char>(m);
+  // Stabilised SQP: each constraint is shifted by dual_regularisation × (λ - centre).
+  double dual_regularisation = 0;
   Vector centre = Vector(m);
   // Added to the loose variables' diagonal, where eigenvalues are too dear to clip.
   double shift = 0;
@@ -56,7 +61,9 @@ struct Qp {
   const double* jacobian_values() const { return hessian_values() + layout.size(); }
   bool is_equality(int i) const { return row_lower[i] == row_upper[i]; }
 
-  double give(int i, double lam) const { return stabiliser * (lam - centre[i]); }
+  bool is_hard(int i) const { return soft[i] == kInfinity; }
+  double highest_slope(int i, double penalty) const { return is_hard(i) ? penalty * price[i] : soft[i]; }
+  double dual_shift(int i, double lam) const { return dual_regularisation * (lam - centre[i]); }
 
   // y ← (H + proximal I) d
   void multiply_hessian(const Vector& d, Vector& y) const {
@@ -73,7 +80,7 @@ enum Place : int8_t { kBelow = -2, kAtLower = -1, kInside = 0, kAtUpper = 1, kAb
 struct Solution {
   Vector d, lam;
   List<Place> variable, row;
-  // Set by evaluate(): H d, the linearised rows less their give, and the Lagrangian's gradient without the
+  // Set by evaluate(): H d, the linearised rows less their shift, and the Lagrangian's gradient without the
   // bounds' part.
   Vector curved, rows, slope;
 
@@ -90,13 +97,13 @@ struct Solution {
       qp.multiply_hessian(d, curved);
       qp.jacobian.add_product(qp.jacobian_values(), d.data(), rows.data());
     }
-    if (qp.stabiliser > 0)
-      for (int i = 0; i < qp.m; ++i) rows[i] -= qp.give(i, lam[i]);
+    if (qp.dual_regularisation > 0)
+      for (int i = 0; i < qp.m; ++i) rows[i] -= qp.dual_shift(i, lam[i]);
     for (int j = 0; j < qp.n; ++j) slope[j] = qp.gradient[j] + curved[j];
     qp.jacobian.add_transposed_product(qp.jacobian_values(), lam.data(), slope.data());
   }
 };
 
-enum class Outcome { kSolved, kWrongInertia, kGaveUp };
+enum class Outcome { kSolved, kWrongInertia, kGaveUp, kCapped };
 
 }  // namespace penalty

@@ -52,7 +52,7 @@ class Iteration {
   void restart(const Point& plan) {
     point_.x = plan.x;
     qp.proximal = BoundedQp::kLeastProximal;
-    scaling_.spread = firmness_ = 1;
+    scaling_.cost_range = firmness_ = 1;
     stale_units_ = true;
   }
 
@@ -91,7 +91,7 @@ class Iteration {
   StepStatus advance(Point& plan) {
     if (!posed_) return StepStatus::kInvalidNumber;
     confine();
-    if (!effort.subproblems([&] { return qp.finish(kFirstGap * scaling_.spread * jump_); })) {
+    if (!effort.subproblems([&] { return qp.finish(kFirstGap * scaling_.cost_range * jump_); })) {
       stale_units_ = true;
       return StepStatus::kNotSolved;
     }
@@ -118,7 +118,7 @@ class Iteration {
   // is rounding.
   static constexpr double kShort = 0.1, kTolerated = 0.1, kMet = 1e-6;
   static constexpr double kLeastLength = 0.1;
-  // R, the limit on the multipliers, and the interior point's first gap, for each unit of the spread.
+  // R, the limit on the multipliers, and the interior point's first gap, for each unit of the cost_range.
   static constexpr double kLimit = 1e3, kFirstGap = 10;
   // Relaxed steps multiply R by up to this, in case it was merely too small.
   static constexpr double kMostFirmness = 1e3;
@@ -148,7 +148,7 @@ class Iteration {
     rescaled = scaling_.scale_cost(model_, rescaled, rescaled);
     load_hessian();
     pose(qp, model_, scaling_, point_, 0, qp.solution.lam);
-    if (rescaled) scaling_.spread = measure_spread(qp, true);
+    if (rescaled) scaling_.cost_range = measure_cost_range(qp, true);
     guess_places(qp, qp.solution, model_, scaling_, point_, qp.solution.lam);
     for (int j = 0; j < qp.n; ++j)
       qp.solution.slope[j] = -point_.lam_x[j] * scaling_.variable[j] * scaling_.cost;
@@ -161,8 +161,8 @@ class Iteration {
     double soft = 0;
     for (int i = 0; i < qp.m; ++i)
       if (!model_.is_hard(i)) soft += qp.high[i] = model_.soft[i] / scaling_.multiplier_unit(i);
-    const double limit =
-        firmness_ * std::max({kLimit * scaling_.spread * jump_, 10 * max_norm(qp.solution.lam), 10 * soft});
+    const double limit = firmness_ * std::max({kLimit * scaling_.cost_range * jump_,
+                                               10 * max_norm(qp.solution.lam), 10 * soft});
     for (int i = 0; i < qp.m; ++i) {
       if (model_.is_hard(i)) qp.high[i] = limit;
       qp.low[i] = -qp.high[i];

@@ -12,11 +12,10 @@ class Iterate {
   Model model;
   QpSolver& qp;
   Scaling scaling;
-  Point point, best;
+  Point point;
   Residuals residuals;
-  Vector lam;  // the point's multipliers on the scaled problem
-  // What a unit of each row's scaled violation costs, over the limit R.
-  Vector price = Vector(qp.m, 1);
+  Vector lam;                             // the point's multipliers on the scaled problem
+  Vector curvature_terms = Vector(qp.n);  // Σ|H · x| by variables, for the stopping test
   double tol = 1e-8;
   // Whether the units may follow the iterates, and whether the last accept() changed them.
   bool rescaling = true, rescaled = false;
@@ -26,8 +25,7 @@ class Iterate {
         qp(qp),
         scaling(qp.n, qp.m),
         point(qp.n, qp.m),
-        best(qp.n, qp.m),
-        residuals(qp.n, qp.m),
+        residuals(qp.n),
         lam(qp.m) {}
 
   // Make the guess in `point` the trial point, within its bounds and with multipliers of valid sign.
@@ -37,11 +35,11 @@ class Iterate {
     for (int i = 0; i < qp.m; ++i) model.lam[i] = model.valid_multiplier(i, point.lam[i]);
     std::fill_n(qp.hessian_values(), qp.layout.size(), 0.0);
     qp.hessian_replaced();
-    qp.stabiliser = 0;
+    qp.dual_regularisation = 0;
     std::fill(qp.solution.d.begin(), qp.solution.d.end(), 0.0);
     scaling.cost_size = scaling.hessian_size = 0;
-    scaling.spread = 1;
-    std::fill(price.begin(), price.end(), 1.0);
+    scaling.cost_range = 1;
+    std::fill(qp.price.begin(), qp.price.end(), 1.0);
     first_ = true;
   }
 
@@ -90,10 +88,14 @@ class Iterate {
     if (first_) {
       qp.kkt.prepare();
       guess_places(qp, qp.solution, model, scaling, point, lam);
-      qp.note_inequalities();
+      qp.restart();
     }
-    if (rescaled) scaling.spread = measure_spread(qp, model.hessian_entries > 0);
+    if (rescaled) scaling.cost_range = measure_cost_range(qp, model.hessian_entries > 0);
     measure();
+    qp.situation = {residuals.kkt,      residuals.largest_violation,
+                    scaling.cost_range, scaling.cost,
+                    cost_size(),        hessian_size(),
+                    max_norm(lam),      rescaled};
     first_ = false;
   }
 
@@ -108,47 +110,15 @@ class Iterate {
   void hessian_loaded() {
     qp.hessian_replaced();
     scaling.hessian_size = max_norm(qp.hessian_values(), qp.layout.low_rank_offset) / scaling.cost;
+    qp.situation.hessian_size = hessian_size();
   }
   double hessian_size() const { return scaling.hessian_size * scaling.cost; }
 
   double cost_size() const { return scaling.cost_size * scaling.cost; }
 
-  // While the steps are still long, only the cost's present size excuses a residual, not its size at the
-  // start.
-  bool converged(double tolerance, bool travelling) {
-    double size = scaling.cost_size > 0 ? scaling.cost_size : 1;
-    if (travelling) size = clip(1 / scaling.cost, 1e-7 * std::min(size, 1.0), size);
-    return residuals.within(tolerance, size, model, scaling, qp, point);
-  }
-
-  // After converged(): how many rows miss by more than `share` of their own terms.
-  int unbalanced(double share) const {
-    int count = 0;
-    for (int i = 0; i < qp.m; ++i) count += residuals.unbalanced(i, share, model, point);
-    return count;
-  }
-
-  // A row whose terms all tend to 0, as in x² = 0, is never small beside them. To tell such rows, make the
-  // trial point x with 0 for each variable that is small beside its last step, or beside its unit ...
-  void drop_vanishing_variables() {
-    for (int j = 0; j < qp.n; ++j) {
-      const double size = std::abs(point.x[j]) / scaling.variable[j];
-      const bool vanishing = size <= std::max(kVanishing * std::abs(qp.solution.d[j]), tol);
-      model.x[j] = vanishing ? clip(0, model.lbx[j], model.ubx[j]) : point.x[j];
-    }
-  }
-  // ... and count the unbalanced rows that are still not met there.
-  int unbalanced_at_trial_point(double share) const {
-    int count = 0;
-    for (int i = 0; i < qp.m; ++i)
-      count += residuals.unbalanced(i, share, model, point) &&
-               !(model.violation(i, model.g[i]) <= residuals.resolution(i));
-    return count;
-  }
-
-  // Centre the dual proximal term on this share of the point's multipliers.
+  // Centre the dual regularisation on this share of the point's multipliers.
   void stabilise(double weight, double memory) {
-    qp.stabiliser = weight;
+    qp.dual_regularisation = weight;
     for (int i = 0; i < qp.m; ++i) qp.centre[i] = memory * lam[i];
   }
 
@@ -159,7 +129,7 @@ class Iterate {
       if (std::abs(qp.solution.lam[i]) > 1e-6)
         least = std::min(least, scaling.row[i]), most = std::max(most, scaling.row[i]);
     if (!rescaling || most <= 1.001 * least) return false;
-    for (int i = 0; i < qp.m; ++i) price[i] = clip(least / scaling.row[i], 1e-6, 1e6);
+    for (int i = 0; i < qp.m; ++i) qp.price[i] = clip(least / scaling.row[i], 1e-6, 1e6);
     rescaling = false;
     return true;
   }
@@ -179,21 +149,26 @@ class Iterate {
     first_ = true;
   }
 
+  // Whether the equalities leave no variable free, so that Newton's step does not depend on the cost.
+  bool is_square() const {
+    int freedom = 0;
+    for (int j = 0; j < qp.n; ++j) freedom += model.lbx[j] < model.ubx[j];
+    for (int i = 0; i < qp.m; ++i) freedom -= model.lbg[i] == model.ubg[i] && !qp.vacuous[i];
+    return freedom == 0;
+  }
+
   bool arguments_valid() const {
     return model.first_bad_bound() < 0 && all_finite(point.x) && all_finite(point.lam_x) &&
            all_finite(point.lam);
   }
 
  private:
-  // Newton's method for xᵏ = 0 leaves k - 1 times its step.
-  static constexpr double kVanishing = 10;
-
   void measure() {
-    residuals.measure(model, scaling, qp.jacobian, point);
+    residuals.measure(model, scaling, qp.jacobian, tol, point);
     // Where the cost is flat, a feasible point needs no multipliers.
     if (residuals.relative_primal < 1e-6 && max_norm(qp.gradient) == 0 && model.all_hard()) {
       std::fill(point.lam.begin(), point.lam.end(), 0.0);
-      residuals.measure(model, scaling, qp.jacobian, point);
+      residuals.measure(model, scaling, qp.jacobian, tol, point);
     }
     for (int j = 0; j < qp.n; ++j)
       qp.solution.slope[j] = residuals.slope[j] * scaling.variable[j] * scaling.cost;

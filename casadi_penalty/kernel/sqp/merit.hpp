@@ -5,71 +5,29 @@
 
 namespace penalty {
 
-// What the subproblem's solution d promises.
-struct Step {
-  double norm;        // ‖d‖∞
-  double pull;        // ‖Hd‖∞, which is the error in stationarity
-  double square;      // dᵀd
-  double curvature;   // dᵀHd
-  double before;      // the summed violation of the hard rows at d = 0
-  double violation;   // of the linearised hard rows, summed
-  double decrease;    // of the subproblem's own objective, but for ½ dᵀHd
-  double multiplier;  // ‖λ̃‖∞ over the hard rows
-  double given;       // what the stabiliser adds to that
-  double scale;       // the smaller of the problem's slopes and its curvature, up to 1
-  int relaxed;        // hard rows that stay violated, with their multipliers at the limit
-  bool doubtful;      // whether some constraint is active with no multiplier to speak of
-};
-
 class Merit {
  public:
   Vector p, r;
   // 0 while only feasibility is sought.
   double cost_weight = 1;
+  // From prepare(): the rounding error to expect in θ and, in the user's units, the largest r and the larger
+  // of ‖λ - p‖∞ before and after the step.
+  double noise = 0, largest_r = 0, largest_gap = 0;
 
   explicit Merit(Iterate& iterate)
       : p(iterate.qp.m), r(iterate.qp.m), iterate_(iterate), qp_(iterate.qp), low_(qp_.m), high_(qp_.m) {}
 
-  // Pose (3.2) with p = 0 and r = limit, or with the present p and r.
-  void confine(double limit) {
-    limit_ = limit;
-    for (int i = 0; i < qp_.m; ++i) {
-      qp_.high[i] = iterate_.model.is_hard(i) ? limit * iterate_.price[i] : weight(i);
-      qp_.low[i] = -qp_.high[i];
-    }
-  }
-  void confine_to_penalty() {
-    limit_ = kInfinity;
+  // Pose (3.2) with the present p and r, which no R limits.
+  void pose() {
+    qp_.penalty = kInfinity;
     set_slopes();
     qp_.low = low_, qp_.high = high_;
   }
 
-  Step measure_step() const {
-    const Solution& s = qp_.solution;
-    Step step{};
-    step.norm = max_norm(s.d), step.pull = max_norm(s.curved);
-    step.square = dot(s.d, s.d), step.curvature = dot(s.d, s.curved);
-    step.decrease = -dot(qp_.gradient, s.d);
-    for (int i = 0; i < qp_.m; ++i) {
-      const double lower = qp_.row_lower[i], upper = qp_.row_upper[i];
-      step.decrease += row_penalty(start(i), lower, upper, qp_.low[i], qp_.high[i]) -
-                       row_penalty(s.rows[i], lower, upper, qp_.low[i], qp_.high[i]);
-      step.doubtful |= s.row[i] != kInside && lower < upper && std::abs(s.lam[i]) < kWeak;
-      if (!iterate_.model.is_hard(i)) continue;
-      step.before += iterate_.price[i] * std::abs(qp_.value[i] - clip(qp_.value[i], lower, upper));
-      step.violation += iterate_.price[i] * std::abs(s.rows[i] - clip(s.rows[i], lower, upper));
-      if (qp_.stabiliser > 0) {
-        const double c = s.rows[i] + give(i);
-        step.given += iterate_.price[i] * std::abs(c - clip(c, lower, upper));
-      }
-      step.multiplier = std::max(step.multiplier, std::abs(s.lam[i]) / iterate_.price[i]);
-      step.relaxed += std::abs(s.row[i]) == 2 && s.row[i] * s.lam[i] != 0;
-    }
-    if (qp_.stabiliser > 0) step.given = std::max(step.given - step.violation, 0.0);
-    for (int j = 0; j < qp_.n; ++j) step.doubtful |= s.variable[j] != kInside && std::abs(s.slope[j]) < kWeak;
-    const double slope = std::max(max_norm(qp_.gradient), step.multiplier);
-    step.scale = std::min({1.0, slope > 0 ? slope : 1.0, std::max(iterate_.hessian_size(), kFlat)});
-    return step;
+  // The smaller of the problem's slopes and its curvature, up to 1.
+  double scale() const {
+    const double slope = std::max(max_norm(qp_.gradient), qp_.step.multiplier);
+    return std::min({1.0, slope > 0 ? slope : 1.0, std::max(iterate_.hessian_size(), tuning.flat_hessian)});
   }
 
   // p ← share × λ̃
@@ -81,7 +39,7 @@ class Merit {
     for (int i = 0; i < qp_.m; ++i) r[i] = value / iterate_.scaling.multiplier_unit(i);
   }
 
-  // r ← max(keep × r, factor × max(|λ̃ - p|, |λ̃ - λ|) + least), row by row.
+  // r ← max(keep × r, factor × max(|λ̃ - p|, |λ̃ - λ|) + least), constraint by constraint.
   void raise_r(double keep, double factor, double least) {
     for (int i = 0; i < qp_.m; ++i) {
       const double wanted = qp_.solution.lam[i];
@@ -98,30 +56,22 @@ class Merit {
     return gap;
   }
 
-  // In the user's units: the largest r, and the larger of ‖λ - p‖∞ before and after the step.
-  std::pair<double, double> report() const {
-    double largest = 0, gap = 0;
-    for (int i = 0; i < qp_.m; ++i) {
-      largest = std::max(largest, r[i] * iterate_.scaling.row[i]);
-      const double farthest =
-          std::max(std::abs(qp_.solution.lam[i] - p[i]), std::abs(iterate_.lam[i] - p[i]));
-      gap = std::max(gap, farthest * iterate_.scaling.row[i]);
-    }
-    return {largest / iterate_.scaling.cost, gap / iterate_.scaling.cost};
-  }
-
-  // Fix θ for a line search. Returns the rounding error to expect in it.
+  // Fix θ for a line search. Returns the decrease that θ̃ predicts for the full step, beyond rounding.
   double prepare() {
     set_slopes();
     double size = std::abs(cost_weight * iterate_.point.f * iterate_.scaling.cost);
-    at_start_ = 0;
+    at_start_ = largest_r = largest_gap = 0;
     for (int i = 0; i < qp_.m; ++i) {
-      const double term = penalty(i, start(i));
+      const double term = penalty(i, start(i)), unit = iterate_.scaling.multiplier_unit(i);
       at_start_ += term;
       if (term != 0 || qp_.solution.row[i] != kInside)
         size += std::max(-low_[i], high_[i]) * (1 + std::abs(qp_.value[i]));
+      const double gap = std::max(std::abs(qp_.solution.lam[i] - p[i]), std::abs(iterate_.lam[i] - p[i]));
+      largest_r = std::max(largest_r, r[i] * unit), largest_gap = std::max(largest_gap, gap * unit);
     }
-    return 8 * kEpsilon * size;
+    noise = 8 * kEpsilon * size;
+    at_full_step_ = linear_change(1);
+    return noise - at_full_step_;
   }
 
   // θ(trial point) - θ(x); NaN where a value is not finite.
@@ -129,16 +79,12 @@ class Merit {
     if (!iterate_.values_finite()) return std::nan("");
     double sum = 0;
     for (int i = 0; i < qp_.m; ++i)
-      sum += penalty(i, iterate_.model.g[i] * iterate_.scaling.row[i] - give(i));
+      sum += penalty(i, iterate_.model.g[i] * iterate_.scaling.row[i] - shift(i));
     return cost_weight * (*iterate_.model.f - iterate_.point.f) * iterate_.scaling.cost + (sum - at_start_);
   }
 
   // θ̃(x + length × d) - θ(x), with f and g linearised.
-  double predicted_change(double length) const {
-    double sum = 0;
-    for (int i = 0; i < qp_.m; ++i) sum += penalty(i, start(i) + length * (qp_.solution.rows[i] - start(i)));
-    return length * dot(qp_.gradient, qp_.solution.d) + (sum - at_start_);
-  }
+  double predicted_change(double length) const { return length == 1 ? at_full_step_ : linear_change(length); }
 
   // The summed violation of the hard rows at the trial point.
   double trial_violation() const {
@@ -154,14 +100,15 @@ class Merit {
   }
 
  private:
-  // A scaled multiplier below the first is as good as 0, and H counts as no flatter than the second.
-  static constexpr double kWeak = 1e-6, kFlat = 1e-4;
+  double linear_change(double length) const {
+    double sum = 0;
+    for (int i = 0; i < qp_.m; ++i) sum += penalty(i, start(i) + length * (qp_.solution.rows[i] - start(i)));
+    return length * dot(qp_.gradient, qp_.solution.d) + (sum - at_start_);
+  }
 
-  // A stabilised step is the ordinary one for rows that are shifted by their give, so θ is that of those
-  // rows.
-  double give(int i) const { return qp_.give(i, qp_.solution.lam[i]); }
-  double start(int i) const { return qp_.value[i] - give(i); }
-  double weight(int i) const { return iterate_.model.soft[i] / iterate_.scaling.multiplier_unit(i); }
+  // A stabilised step is the ordinary one for shifted constraints, so θ is that of those constraints.
+  double shift(int i) const { return qp_.dual_shift(i, qp_.solution.lam[i]); }
+  double start(int i) const { return qp_.value[i] - shift(i); }
   double penalty(int i, double c) const {
     return row_penalty(c, qp_.row_lower[i], qp_.row_upper[i], low_[i], high_[i]);
   }
@@ -172,7 +119,7 @@ class Merit {
       // θ must not fall without end along a row's open side.
       if (qp_.row_upper[i] == kInfinity) low_[i] = std::min(low_[i], 0.0);
       if (qp_.row_lower[i] == -kInfinity) high_[i] = std::max(high_[i], 0.0);
-      const double most = iterate_.model.is_hard(i) ? limit_ * iterate_.price[i] : weight(i);
+      const double most = qp_.highest_slope(i, qp_.penalty);
       low_[i] = clip(low_[i], -most, most), high_[i] = clip(high_[i], -most, most);
     }
   }
@@ -180,7 +127,7 @@ class Merit {
   Iterate& iterate_;
   QpSolver& qp_;
   Vector low_, high_;
-  double at_start_ = 0, limit_ = kInfinity;
+  double at_start_ = 0, at_full_step_ = 0;
 };
 
 }  // namespace penalty

@@ -10,31 +10,38 @@ namespace penalty {
 inline void pose(Qp& qp, const Model& model, const Scaling& scaling, const Point& point, double tol,
                  Vector& lam) {
   double* PENALTY_RESTRICT jacobian = qp.jacobian_values();
+  std::fill(qp.vacuous.begin(), qp.vacuous.end(), true);
   for (int j = 0; j < qp.n; ++j) {
     const double unit = scaling.variable[j];
     qp.gradient[j] = model.gradient[j] * unit * scaling.cost;
     qp.lower[j] = (model.lbx[j] - point.x[j]) / unit;
     qp.upper[j] = (model.ubx[j] - point.x[j]) / unit;
-    for (int k = qp.jacobian.start[j], end = qp.jacobian.start[j + 1]; k < end; ++k)
-      jacobian[k] = model.jacobian[k] * unit * scaling.row[qp.jacobian.row[k]];
+    for (int k = qp.jacobian.start[j], end = qp.jacobian.start[j + 1]; k < end; ++k) {
+      const int i = qp.jacobian.row[k];
+      jacobian[k] = model.jacobian[k] * unit * scaling.row[i];
+      qp.vacuous[i] &= jacobian[k] == 0;
+    }
   }
   for (int i = 0; i < qp.m; ++i) {
     qp.value[i] = point.g[i] * scaling.row[i];
     qp.row_lower[i] = model.lbg[i] * scaling.row[i];
     qp.row_upper[i] = model.ubg[i] * scaling.row[i];
     lam[i] = point.lam[i] / scaling.multiplier_unit(i);
+    qp.soft[i] = model.soft[i] / scaling.multiplier_unit(i);
     // Where no multipliers exist at the solution, they grow without end as the violation is pressed
     // to zero. Leaving a violation that is within the tolerance gives a regular problem.
     const double outside = model.violation(i, point.g[i]);
-    if (outside * std::max(1.0, scaling.row[i]) <= 0.9 * tol && std::abs(lam[i]) > 30 * scaling.spread) {
+    qp.vacuous[i] &= outside == 0;
+    if (outside * std::max(1.0, scaling.row[i]) <= 0.9 * tol &&
+        std::abs(lam[i]) > tuning.huge_multiplier * scaling.cost_range) {
       const double excess = qp.value[i] - clip(qp.value[i], qp.row_lower[i], qp.row_upper[i]);
       qp.row_lower[i] += excess, qp.row_upper[i] += excess;
     }
   }
 }
 
-// See Scaling::spread.
-inline double measure_spread(const Qp& qp, bool exact) {
+// See Scaling::cost_range.
+inline double measure_cost_range(const Qp& qp, bool exact) {
   double slope = 0, curvature = 0;
   for (double entry : qp.gradient) slope += std::abs(entry);
   for (int k = 0; k < qp.layout.low_rank_offset && exact; ++k)

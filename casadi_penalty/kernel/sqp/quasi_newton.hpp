@@ -30,7 +30,8 @@ class QuasiNewton {
     std::fill(updates_.begin(), updates_.end(), 0);
     for (int k = 0; k < layout_.low_rank_offset; ++k)
       if (layout_.row[k] == layout_.column[k])
-        values_[k] = (many_blocks() ? kFirstCurvature : 1) * identity(layout_.row[k]);
+        values_[k] = (many_blocks() ? tuning.first_curvature : 1) * identity(layout_.row[k]);
+    std::fill(iterate_.curvature_terms.begin(), iterate_.curvature_terms.end(), 0.0);
     pairs_ = 0;
     measured_ = false;
     load();
@@ -52,6 +53,7 @@ class QuasiNewton {
     const Model& model = iterate_.model;
     for (int j = 0; j < qp_.n; ++j)
       y_[j] = model.lbx[j] < model.ubx[j] ? iterate_.residuals.slope[j] - y_[j] : 0;
+    note_curvature_terms();
     for (int b = 0; b < layout_.blocks.columns(); ++b) update_block(b);
     if (count_) update_loose();
     if (all_finite(values_))
@@ -62,15 +64,18 @@ class QuasiNewton {
   }
 
  private:
-  // Powell's rule keeps at least this share of the curvature along the step.
-  static constexpr double kDamping = 0.2;
-
-  // Stages of a control problem get their curvature mostly from small multiples of the step size.
-  static constexpr double kFirstCurvature = 0.002;
-
   // One block of many may be indefinite even at a minimum, and damping it again and again blows it up. The
   // symmetric rank-one update can learn such a block, and the subproblem treats it like an exact one.
-  bool many_blocks() const { return layout_.blocks.columns() >= 8; }
+  bool many_blocks() const { return layout_.blocks.columns() >= tuning.many_blocks; }
+
+  // The matrix is a guess along most directions, so it must not excuse a residual. The secant is a
+  // measurement: |y| ≤ Σ|H · x| × max |s / x|.
+  void note_curvature_terms() {
+    double share = 0;
+    for (int j = 0; j < qp_.n; ++j)
+      if (s_[j] != 0) share = std::max(share, std::abs(s_[j] / iterate_.point.x[j]));
+    for (int j = 0; j < qp_.n && share > 0; ++j) iterate_.curvature_terms[j] = std::abs(y_[j]) / share;
+  }
 
   double identity(int j) const {
     return 1 / (iterate_.scaling.cost * iterate_.scaling.variable[j] * iterate_.scaling.variable[j]);
@@ -78,10 +83,10 @@ class QuasiNewton {
 
   // Move y towards Bs until sᵀy is safely positive; returns sᵀy.
   static double damp(double* y, const double* bs, int size, double sy, double sbs) {
-    if (sy >= kDamping * sbs) return sy;
-    const double share = (1 - kDamping) * sbs / (sbs - sy);
+    if (sy >= tuning.powell_damping * sbs) return sy;
+    const double share = (1 - tuning.powell_damping) * sbs / (sbs - sy);
     for (int i = 0; i < size; ++i) y[i] = share * y[i] + (1 - share) * bs[i];
-    return kDamping * sbs;
+    return tuning.powell_damping * sbs;
   }
 
   void update_block(int block) {

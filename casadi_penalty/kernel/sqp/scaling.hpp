@@ -2,6 +2,7 @@
 // multipliers, the proximal term and the clipped eigenvalues do.
 #pragma once
 
+#include "qp/tuning.hpp"
 #include "sqp/model.hpp"
 
 namespace penalty {
@@ -13,7 +14,7 @@ class Scaling {
   double cost = 1;
   // How much the scaled cost changes when every variable moves by 1. The multipliers of a control problem
   // grow with it, and so with the number of stages.
-  double spread = 1;
+  double cost_range = 1;
   // In the cost's units: the largest scaled gradient so far, and the largest entry of the scaled Hessian.
   double cost_size = 0, hessian_size = 0;
 
@@ -38,10 +39,12 @@ class Scaling {
         if (slope != 0) natural = std::max(natural, size / std::abs(slope));
       };
       weigh(cost_terms, model.gradient[j]);
-      for (int k = jacobian.start[j]; k < jacobian.start[j + 1] && kDrift * natural < 1; ++k)
+      for (int k = jacobian.start[j]; k < jacobian.start[j + 1] && tuning.variable_drift * natural < 1; ++k)
         weigh(work_[jacobian.row[k]], model.jacobian[k]);
       const double width = model.ubx[j] - model.lbx[j];
-      least_[j] = std::abs(model.x[j]) > noise && natural > 0 ? clip(kDrift * natural, kSmallest, 1) : 1;
+      least_[j] = std::abs(model.x[j]) > noise && natural > 0
+                      ? clip(tuning.variable_drift * natural, kSmallest, 1)
+                      : 1;
       if (width > 0) least_[j] = std::min(least_[j], std::max(width, kSmallest));
     }
   }
@@ -49,7 +52,8 @@ class Scaling {
   bool variables_drifted(const Model& model) const {
     for (int j = 0; j < model.n; ++j) {
       const double wanted = unit_at(model, j);
-      if (wanted > kDrift * variable[j] || wanted * kDrift < variable[j]) return true;
+      if (wanted > tuning.variable_drift * variable[j] || wanted * tuning.variable_drift < variable[j])
+        return true;
     }
     return false;
   }
@@ -67,7 +71,8 @@ class Scaling {
     for (int i = 0; i < model.m; ++i) {
       const double size = work_[i] * row[i];
       const bool matters = model.violation(i, model.g[i]) > 0 || std::abs(model.lam[i]) > multiplier_unit(i);
-      drifted |= size > kSteepRow || (size < kFlatRow && size > 0 && row[i] < kMostMagnified && matters);
+      drifted |= size > tuning.steep_row ||
+                 (size < tuning.flat_row && size > 0 && row[i] < tuning.most_magnified && matters);
     }
     return drifted;
   }
@@ -80,21 +85,22 @@ class Scaling {
         const double size = std::max(work_[i], 0.1 * std::min(room, 1.0));
         row[i] = size > 0 ? 1 / std::max(size, kSmallest) : 1;
       } else if (work_[i] > 0) {
-        row[i] = std::min(1 / work_[i], std::max(row[i], kMostMagnified));
+        row[i] = std::min(1 / work_[i], std::max(row[i], tuning.most_magnified));
       }
     }
   }
 
   // Give the cost a new unit if the others have changed or it has drifted. Returns whether it has one.
   bool scale_cost(const Model& model, bool first, bool others_changed) {
-    double gradient = 0, pull = 0;
+    double gradient = 0, multiplier = 0;
     for (int j = 0; j < model.n; ++j)
       gradient = std::max(gradient, std::abs(model.gradient[j]) * variable[j]);
-    for (int i = 0; i < model.m; ++i) pull = std::max(pull, std::abs(model.lam[i]) / row[i]);
-    const double size = std::max(gradient, pull / (kCostDrift * spread)),
+    for (int i = 0; i < model.m; ++i) multiplier = std::max(multiplier, std::abs(model.lam[i]) / row[i]);
+    const double size = std::max(gradient, multiplier / (tuning.cost_drift * cost_range)),
                  curved = std::max(size, hessian_size);
     cost_size = std::max({cost_size, gradient, first ? hessian_size : 0});
-    if (!others_changed && size * cost <= kCostDrift && (curved == 0 || curved * cost >= 1 / kCostDrift))
+    if (!others_changed && size * cost <= tuning.cost_drift &&
+        (curved == 0 || curved * cost >= 1 / tuning.cost_drift))
       return false;
     // The Hessian counts only where the gradient is small, as it is near a minimum.
     const double unit = first || curved * last_cost_ < 1 ? curved : std::max(size, 1 / last_cost_);
@@ -104,10 +110,6 @@ class Scaling {
 
  private:
   static constexpr double kSmallest = 1e-30;
-  // Units change only when a variable is off by this factor, or a row's scaled gradient leaves this range.
-  static constexpr double kDrift = 30, kCostDrift = 100, kSteepRow = 1e2, kFlatRow = 1e-3;
-  // A row whose gradient vanishes at the solution is not followed further than this.
-  static constexpr double kMostMagnified = 1e6;
   double unit_at(const Model& model, int j) const { return std::max(least_[j], std::abs(model.x[j])); }
 
   Vector least_, work_;

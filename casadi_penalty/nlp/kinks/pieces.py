@@ -10,12 +10,8 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.generate import generate
 from casadi_penalty.nlp.kinks.lifted import Lifting, lift
-from casadi_penalty.nlp.kinks.solver import LiftedResult
 from casadi_penalty.nlp.kinks.survey import Survey
 from casadi_penalty.sqp.result import Result
-
-# A leaf holds a solution on its kink if it bears more than this share of the largest multiplier.
-_BEARS = 1e-9
 
 
 class Pieces:
@@ -28,8 +24,8 @@ class Pieces:
         lifting, point = self._lifting, result.point
         terms = lifting.terms
         x, _ = lifting.tight(point.x, p)
-        lam = result.lam_leaves if isinstance(result, LiftedResult) else np.zeros(len(terms.term))
-        active = np.abs(lam) > _BEARS * np.abs(lam).max()
+        lam = np.zeros(len(terms.term)) if result.lam_added is None else result.lam_added
+        active = lam != 0
         # A term that was not lifted, or that nothing pushes, follows its foremost leaf.
         loose = np.bincount(terms.term, active) == 0
         leaves = terms.directions[terms.term] * terms.sign * lifting.survey.values(point.x, p)[terms.node]

@@ -1,0 +1,231 @@
+// The stopping test: what the current iterate is.
+#pragma once
+
+#include "sqp/iterate.hpp"
+
+namespace penalty {
+
+// The first numbers of Kind in sqp/outcome.py.
+enum class Kind { kOther, kAcceptable, kStationary, kUnbounded };
+
+// Each test takes a `probe`, which evaluates the constraints at the trial point. Few points need it.
+class StoppingTest {
+ public:
+  StoppingTest(Iterate& iterate, double acceptable_tol, double constr_viol_tol)
+      : iterate_(iterate),
+        model_(iterate.model),
+        qp_(iterate.qp),
+        scaling_(iterate.scaling),
+        point_(iterate.point),
+        residuals_(iterate.residuals),
+        acceptable_tol_(acceptable_tol),
+        constr_viol_tol_(constr_viol_tol),
+        peak_(qp_.n),
+        terms_(qp_.m),
+        resolution_(qp_.m) {}
+
+  // A run starts at the iterate.
+  void restart() {
+    x_limit_ = tuning.divergence * std::max(1.0, max_norm(point_.x));
+    f_limit_ = point_.f - tuning.divergence * std::max({1.0, std::abs(point_.f), 1 / scaling_.cost});
+    std::fill(peak_.begin(), peak_.end(), 0.0);
+    std::fill(reach_.begin(), reach_.end(), 0.0);
+    peak_cost_terms_ = gradient_ = 0;
+  }
+
+  // Judge the iterate that a step of this length and scaled size led to.
+  template <class Probe>
+  Kind judge(double length, double moved, const Probe& probe) {
+    const double tol = iterate_.tol;
+    note_sizes();
+    settled_ = length == 1 && moved <= tol && qp_.proximal <= tuning.newton_damping;
+    const auto passes = [&](double tolerance) {
+      return is_near(std::max(tuning.rounding_cap * tol, tolerance)) &&
+             holds_entrywise(tolerance, moved > tuning.travelling) &&
+             holds_in_any_units(share_of_terms(tolerance), probe);
+    };
+    if (passes(tol)) return Kind::kStationary;
+    if (passes(acceptable_tol_)) return Kind::kAcceptable;
+    return point_.f < f_limit_ || max_norm(point_.x) > x_limit_ ? Kind::kUnbounded : Kind::kOther;
+  }
+
+  // Judge an iterate that no step improves. Noise in the model may keep single entries above their tolerance,
+  // so it is enough that the largest residuals meet it, and that each entry has half the digits.
+  template <class Probe>
+  Kind judge_stall(const Probe& probe) {
+    const double tol = iterate_.tol;
+    // Without H the cost's unit is its gradient, which at a solution is noise.
+    const double residual = model_.hessian_entries ? residuals_.kkt : residuals_.violation;
+    if (residual > std::max(tuning.close, tol)) return Kind::kOther;
+    if (is_near(settled_ ? tuning.rounding_cap * tol : tol) && holds_in_any_units(std::sqrt(tol), probe))
+      return Kind::kStationary;
+    const bool acceptable = is_near(acceptable_tol_) && holds_in_any_units(std::sqrt(acceptable_tol_), probe);
+    return acceptable ? Kind::kAcceptable : Kind::kOther;
+  }
+
+  // Whether the subproblem's solution shows the violation to be positive and stationary.
+  bool minimises_violation() const {
+    const Step& step = qp_.step;
+    const double violation = step.initial_violation, tol = iterate_.tol;
+    return step.elastic > 0 && violation - step.violation <= tuning.stationary_violation * violation &&
+           (!is_feasible(tol) || violation > std::max(tuning.close, tol)) &&
+           std::max(max_norm(qp_.gradient), step.stationarity) <= tuning.costless * step.multiplier;
+  }
+
+ private:
+  static double share_of_terms(double tolerance) {
+    return std::min(tuning.rounding_cap * tolerance, std::sqrt(tolerance));
+  }
+
+  bool is_feasible(double tolerance) const {
+    return residuals_.relative_primal <= tolerance && residuals_.primal <= constr_viol_tol_;
+  }
+  bool is_near(double tolerance) const {
+    return residuals_.relative_dual <= tolerance && is_feasible(tolerance);
+  }
+
+  // Where all of an entry's terms vanish at the solution, their sizes on the way there are all that is left.
+  void note_sizes() {
+    last_gradient_ = std::exchange(gradient_, 0);
+    cost_terms_ = 0, measured_ = curved_ = false;
+    for (int j = 0; j < qp_.n; ++j) {
+      const double size = std::abs(model_.gradient[j]);
+      peak_[j] = std::max({peak_[j], size, std::abs(residuals_.slope[j])});
+      reach_[j] = std::max(reach_[j], std::abs(point_.x[j]));
+      cost_terms_ += size * std::abs(point_.x[j]);
+      gradient_ = std::max(gradient_, size * scaling_.variable[j]);
+    }
+    peak_cost_terms_ = std::max(peak_cost_terms_, cost_terms_);
+  }
+
+  // Σ|∂g/∂x · x| by constraints, and Σ|∂g/∂x · λ| by variables.
+  void measure_terms() {
+    if (std::exchange(measured_, true)) return;
+    std::fill(terms_.begin(), terms_.end(), 0.0);
+    std::fill(resolution_.begin(), resolution_.end(), 0.0);
+    for (int j = 0; j < qp_.n; ++j) {
+      // A bound such as 1e-12 stands for 0, and no step can remove what it adds to a constraint.
+      const double x = std::abs(point_.x[j]);
+      const bool for_zero =
+          x <= iterate_.tol && (point_.x[j] == model_.lbx[j] || point_.x[j] == model_.ubx[j]);
+      const double grain = 4 * kEpsilon * scaling_.variable[j] + (for_zero ? 2 * x : 0);
+      forces_[j] = 0;
+      for (int k = qp_.jacobian.start[j], end = qp_.jacobian.start[j + 1]; k < end; ++k) {
+        const int i = qp_.jacobian.row[k];
+        const double size = std::abs(model_.jacobian[k]);
+        forces_[j] += size * std::abs(point_.lam[i]);
+        terms_[i] += size * x, resolution_[i] += size * grain;
+      }
+    }
+  }
+
+  // Σ|H · x| for one variable: the terms inside its derivative. The pass over H waits until one needs it.
+  double curvature_terms(int variable) {
+    Vector& sums = iterate_.curvature_terms;
+    if (std::exchange(curved_, true) || !model_.hessian_entries) return sums[variable];
+    std::fill(sums.begin(), sums.end(), 0.0);
+    std::fill(diagonal_.begin(), diagonal_.end(), 0.0);
+    const Vector& unit = scaling_.variable;
+    for (int k = 0; k < qp_.layout.low_rank_offset; ++k) {
+      const int i = qp_.layout.row[k], j = qp_.layout.column[k];
+      if (i < 0) continue;
+      const double size = std::abs(qp_.hessian_values()[k]) / (scaling_.cost * unit[i] * unit[j]);
+      sums[i] += size * std::abs(point_.x[j]);
+      if (i == j)
+        diagonal_[j] += size;
+      else
+        sums[j] += size * std::abs(point_.x[i]);
+    }
+    return sums[variable];
+  }
+
+  // To `tol` in the solver's units, entry by entry, so that neither a tiny cost nor a huge entry elsewhere
+  // can hide an error. Each is allowed the rounding error of its own terms.
+  bool holds_entrywise(double tol, bool travelling) {
+    measure_terms();
+    // While the steps are still long, only the cost's present size excuses a residual, not that at the start.
+    double cost_size = scaling_.cost_size > 0 ? scaling_.cost_size : 1;
+    if (travelling) cost_size = clip(1 / scaling_.cost, 1e-7 * std::min(cost_size, 1.0), cost_size);
+    const double rounding = tuning.rounding * kEpsilon;
+    for (int j = 0; j < qp_.n; ++j) {
+      const double unit = scaling_.variable[j], reach = std::min(unit, std::max(1.0, std::abs(point_.x[j])));
+      const double share = point_.lam_x[j] == 0 ? 1 : residuals_.room_downhill(model_, point_, j) / reach;
+      const double size = std::max({std::min(1.0, cost_size / unit), std::abs(model_.gradient[j]),
+                                    std::min(forces_[j], residuals_.gradient_size)});
+      const double excess = std::abs(residuals_.slope[j]) * share - tol * size - rounding * forces_[j];
+      if (excess > 0 && excess > rounding * curvature_terms(j)) return false;
+    }
+    const double allowed = tol * std::min(cost_size, std::max(1.0, 1 / scaling_.cost));
+    for (int i = 0; i < qp_.m; ++i) {
+      const double c = point_.g[i], unit = 1 / scaling_.row[i];
+      const double tolerance = tol * std::max(std::abs(c), std::min(1.0, unit)) + rounding * terms_[i];
+      const double outside =
+          model_.is_hard(i) ? model_.violation(i, c) : Residuals::unpaid_violation(model_, point_, i);
+      const double room = Residuals::room_of_row(model_, point_, i);
+      if (outside > tolerance) return false;
+      if (room > tolerance && std::abs(point_.lam[i]) * std::min(room, unit) > allowed) return false;
+    }
+    return true;
+  }
+
+  // The solver's units are guesses, and a variable that starts at 0 gives no hint. So each residual must also
+  // be at most this share of its own terms, which no change of units alters: a componentwise backward error.
+  template <class Probe>
+  bool holds_in_any_units(double share, const Probe& probe) {
+    measure_terms();
+    const double noise = 4 * kEpsilon * std::max(gradient_, last_gradient_);
+    const double gap = std::max(share * (cost_terms_ + share * peak_cost_terms_), noise);
+    for (int j = 0; j < qp_.n; ++j) {
+      const double slope = std::abs(residuals_.slope[j]), room = residuals_.room_downhill(model_, point_, j);
+      const double excess = slope - share * (std::abs(model_.gradient[j]) + forces_[j]);
+      if (excess <= 0 || slope * room <= gap || room <= share * std::abs(point_.x[j])) continue;
+      if (slope * scaling_.variable[j] <= noise || excess <= share * curvature_terms(j)) continue;
+      // A far start inflates the peak. It counts in full if the cost has no part in the entry, or if Newton's
+      // step is short beside the way that the variable has come.
+      const bool arrived = model_.gradient[j] == 0 || slope <= tuning.arrived * diagonal_[j] * reach_[j];
+      if (slope > share * peak_[j] * (arrived ? 1 : share_of_terms(iterate_.tol))) return false;
+    }
+    const auto exceeds = [&](int i, double error) { return error > share * terms_[i] + resolution_[i]; };
+    const auto unbalanced = [&](int i) {
+      return model_.is_hard(i) && exceeds(i, model_.violation(i, point_.g[i]));
+    };
+    bool any = false;
+    for (int i = 0; i < qp_.m; ++i) {
+      const double room = Residuals::room_of_row(model_, point_, i);
+      if (point_.lam[i] != 0 && exceeds(i, room) && std::abs(point_.lam[i]) * room > gap) return false;
+      any |= unbalanced(i);
+    }
+    if (!any) return true;
+    // A constraint whose terms all tend to 0, as in x² = 0, is never small beside them. It is excused if it
+    // holds with 0 for each variable that is small beside its last step, or beside its unit.
+    for (int j = 0; j < qp_.n; ++j) {
+      const double size = std::abs(point_.x[j]) / scaling_.variable[j];
+      const bool vanishing = size <= std::max(tuning.vanishing * std::abs(qp_.solution.d[j]), iterate_.tol);
+      model_.x[j] = vanishing ? clip(0, model_.lbx[j], model_.ubx[j]) : point_.x[j];
+    }
+    probe();
+    for (int i = 0; i < qp_.m; ++i)
+      if (unbalanced(i) && !(model_.violation(i, model_.g[i]) <= resolution_[i])) return false;
+    return true;
+  }
+
+  Iterate& iterate_;
+  const Model& model_;
+  const QpSolver& qp_;
+  const Scaling& scaling_;
+  const Point& point_;
+  const Residuals& residuals_;
+  double acceptable_tol_, constr_viol_tol_;
+  double x_limit_ = kInfinity, f_limit_ = -kInfinity;
+  bool settled_ = false;  // whether Newton's step to the iterate was within the tolerance
+  bool measured_ = false, curved_ = false;
+  // Σ|∂f/∂x · x|, and its largest in this run; the largest scaled derivative, here and at the last iterate.
+  double cost_terms_ = 0, peak_cost_terms_ = 0, gradient_ = 0, last_gradient_ = 0;
+  Vector peak_;  // the largest that each derivative has been in this run
+  // By variables: the largest |x| in this run, Σ|∂g/∂x · λ|, and the diagonal of an exact H.
+  Vector reach_ = Vector(qp_.n), forces_ = Vector(qp_.n), diagonal_ = Vector(qp_.n);
+  // The last is the least violation that the variables' units let a step see.
+  Vector terms_, resolution_;
+};
+
+}  // namespace penalty
