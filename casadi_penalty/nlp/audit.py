@@ -52,7 +52,12 @@ class Audit:
                 f"The iteration converged, but as CasADi evaluates the model there, {fault}."
                 " Look for a step or a cancellation in that row, or set codegen to 'off'."
             )
-        return self._lam_p.copy(), fault
+        return self._lam_p.copy() if found.lam_p is None else found.lam_p, fault
+
+    def lam_p_at(self, point: Point) -> Vector:
+        if self._with_lam_p:
+            self._evaluate_at(point)
+        return self._lam_p.copy()
 
     def _evaluate_at(self, point: Point) -> None:
         self._functions.x[:], self._functions.lam[:] = point.x, point.lam_g

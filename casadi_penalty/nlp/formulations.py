@@ -7,6 +7,7 @@ from typing import Any, Protocol
 from casadi_penalty.codegen.generate import AutoCompiler, generate
 from casadi_penalty.model.problem import Problem
 from casadi_penalty.nlp.arguments import Arguments
+from casadi_penalty.nlp.audit import Audit
 from casadi_penalty.sqp.engine import Engine
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.outcome import Candidate, Kind
@@ -36,12 +37,12 @@ class AsWritten:
 
     restoring = False
 
-    def __init__(self, problem: Problem, options: Options) -> None:
-        self.problem, self.options = problem, options
+    def __init__(self, problem: Problem, options: Options, lam_p: bool) -> None:
+        self.problem, self.options, self.lam_p = problem, options, lam_p
         hessian = "bfgs" if (options.hessian, options.rule) == ("auto", "paper") else options.hessian
         self.functions = functions = generate(problem, options.codegen, hessian, options.expand)
         self._compiler = AutoCompiler(functions) if options.codegen == "auto" else None
-        self.engine = Engine(functions, options)
+        self.engine, self.audit = Engine(functions, options), Audit(functions, options, lam_p)
 
     @property
     def smooth(self) -> AsWritten:

@@ -13,7 +13,6 @@ from typing import Any
 from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
 from casadi_penalty.nlp import maximising
 from casadi_penalty.nlp.arguments import Arguments
-from casadi_penalty.nlp.audit import Audit
 from casadi_penalty.nlp.driver import drive
 from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.nlp.formulations import AsWritten
@@ -35,9 +34,10 @@ class Solver:
             raise RuntimeError(
                 f"Option 'equality' has {len(options.equality)} entries, but g has {problem.m} rows."
             )
-        self._written = AsWritten(maximising.negated(problem) if options.maximise else problem, options)
+        self._written = AsWritten(
+            maximising.negated(problem) if options.maximise else problem, options, lam_p
+        )
         self.functions, self.kinks = self._written.functions, Kinks(self._written)
-        self._audit = Audit(self.functions, options, lam_p)
         # Whoever uses the buffers of `functions` or `kinks` holds this.
         self.lock = threading.Lock()
         self._thread: int | None = None
@@ -93,7 +93,7 @@ class Solver:
         effort["n_call_total"], effort["t_wall_total"] = 1, perf_counter() - budget.started
         if observer:
             effort |= {"n_call_callback_fun": observer.calls, "t_wall_callback_fun": observer.seconds}
-        return verdict(search, self._audit, effort)
+        return verdict(search, effort)
 
 
 class _Observer:

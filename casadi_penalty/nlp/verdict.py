@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 
-from casadi_penalty.nlp.audit import Audit
 from casadi_penalty.nlp.search import Search
 from casadi_penalty.sqp import diagnosis, tuning
 from casadi_penalty.sqp.outcome import Kind, status_of
@@ -13,12 +12,12 @@ from casadi_penalty.sqp.result import Result, Status, Stop
 _CONVERGED = (Kind.STATIONARY, Kind.ACCEPTABLE, Kind.INFEASIBLE)
 
 
-def verdict(search: Search, audit: Audit, effort: dict[str, float]) -> Result:
+def verdict(search: Search, effort: dict[str, float]) -> Result:
     found, stop = search.answer, search.budget.stop
     if stop is None or (found.kind is Kind.STATIONARY and stop in (Stop.MAX_ITER, Stop.MAX_TIME)):
         stop = Stop.CONVERGED if found.kind in _CONVERGED else Stop.STALLED
     status = status_of(stop, found.kind)
-    lam_p, fault = audit.inspect(found, status, search.values)
+    lam_p, fault = search.written.audit.inspect(found, status, search.values)
     if fault:
         status, stop = Status.STALLED, Stop.STALLED
     message = fault or _explain(status, search)

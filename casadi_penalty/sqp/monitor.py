@@ -128,4 +128,4 @@ class _Copier:
         return tuple.__new__(Point, (x.copy(), self._point.f, g.copy(), lam_x.copy(), lam_g.copy()))
 
     def candidate(self, kind: Kind) -> Candidate:
-        return tuple.__new__(Candidate, (kind, self.copy(), *self._point.figures(), None))  # type: ignore[attr-defined]
+        return tuple.__new__(Candidate, (kind, self.copy(), *self._point.figures(), None, None))  # type: ignore[attr-defined]

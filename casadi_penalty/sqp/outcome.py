@@ -11,7 +11,7 @@ from casadi_penalty.sqp.result import Iteration, Point, Status, Stop
 
 
 class Kind(Enum):
-    """What a point is. The kernel's stopping test gives the first four by number."""
+    """What a point is. The kernel's stopping test gives the first five by number."""
 
     ORDINARY = 0
     ACCEPTABLE = 1
@@ -60,8 +60,9 @@ class Candidate(NamedTuple):
     cost_unit: float
     inf_pr: float
     inf_du: float
-    # The multipliers of the constraints that a reformulation has added.
+    # At a kink, what only the lifted problem knows: the multipliers of its added constraints, and lam_p.
     lam_added: Vector | None = None
+    lam_p: Vector | None = None
 
     @property
     def certified(self) -> bool:

@@ -33,7 +33,8 @@ void bind_stopping(nb::module_& module) {
       .def("judge", [](StoppingTest& self, double length, double moved,
                        nb::handle probe) { return int(self.judge(length, moved, probe)); })
       .def("judge_stall", [](StoppingTest& self, nb::handle probe) { return int(self.judge_stall(probe)); })
-      .def("minimises_violation", &StoppingTest::minimises_violation);
+      .def("minimises_violation",
+           [](StoppingTest& self) { return self.minimises_violation(tuning.costless); });
 
   nb::class_<Mark, Point>(module, "Mark").def_ro("index", &Mark::index).def("figures", [](const Mark& self) {
     return nb::make_tuple(self.violation, self.cost, self.scaled_violation, self.cost_unit, self.inf_pr,

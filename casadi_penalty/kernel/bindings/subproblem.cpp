@@ -183,7 +183,7 @@ void bind_step(nb::module_& module) {
                               {"travelling", &Tuning::travelling},
                               {"newton_damping", &Tuning::newton_damping},
                               {"vanishing", &Tuning::vanishing},
-                              {"stationary_violation", &Tuning::stationary_violation},
+
                               {"costless", &Tuning::costless},
                               {"divergence", &Tuning::divergence},
                               {"x1", &Tuning::x1},

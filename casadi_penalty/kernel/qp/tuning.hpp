@@ -124,8 +124,7 @@ struct Tuning {
   double newton_damping = 1e-8;      // with more, a short step is no sign of convergence
   double arrived = 1e-2;             // of the largest |x|: a Newton step that only polishes
   double vanishing = 10;             // Newton's method for xᵏ = 0 leaves k - 1 times its step
-  double stationary_violation = 1e-7;// a step that removes less of the violation cannot lower it ...
-  double costless = 1e-6;            // ... if the cost is this small beside the multipliers
+  double costless = 1e-6;            // beside the multipliers, such a slope leaves the violation stationary
   double divergence = 1e15;          // growth of x, or fall of f, that leaves the start no digit
   double x1 = 0, x2 = 0, x3 = 0, x4 = 0, x5 = 0, x6 = 0;
 };

@@ -6,7 +6,7 @@
 namespace penalty {
 
 // The first numbers of Kind in sqp/outcome.py.
-enum class Kind { kOther, kAcceptable, kStationary, kUnbounded };
+enum class Kind { kOther, kAcceptable, kStationary, kUnbounded, kInfeasible };
 
 // Each test takes a `probe`, which evaluates the constraints at the trial point. Few points need it.
 class StoppingTest {
@@ -56,20 +56,21 @@ class StoppingTest {
     const double tol = iterate_.tol;
     // Without H the cost's unit is its gradient, which at a solution is noise.
     const double residual = model_.hessian_entries ? residuals_.kkt : residuals_.violation;
-    if (residual > std::max(tuning.close, tol)) return Kind::kOther;
+    if (residual > std::max(tuning.close, tol))
+      return minimises_violation(tuning.close) ? Kind::kInfeasible : Kind::kOther;
     if (is_near(settled_ ? tuning.rounding_cap * tol : tol) && holds_in_any_units(std::sqrt(tol), probe))
       return Kind::kStationary;
     const bool acceptable = is_near(acceptable_tol_) && holds_in_any_units(std::sqrt(acceptable_tol_), probe);
     return acceptable ? Kind::kAcceptable : Kind::kOther;
   }
 
-  // Whether the subproblem's solution shows the violation to be positive and stationary.
-  bool minimises_violation() const {
+  // Whether the subproblem's solution shows the violation to be positive, and stationary to this share.
+  bool minimises_violation(double share) const {
     const Step& step = qp_.step;
     const double violation = step.initial_violation, tol = iterate_.tol;
-    return step.elastic > 0 && violation - step.violation <= tuning.stationary_violation * violation &&
+    return step.elastic > 0 && violation - step.violation <= share / 10 * violation &&
            (!is_feasible(tol) || violation > std::max(tuning.close, tol)) &&
-           std::max(max_norm(qp_.gradient), step.stationarity) <= tuning.costless * step.multiplier;
+           std::max(max_norm(qp_.gradient), step.stationarity) <= share * step.multiplier;
   }
 
  private:
@@ -183,7 +184,7 @@ class StoppingTest {
       // A far start inflates the peak. It counts in full if the cost has no part in the entry, or if Newton's
       // step is short beside the way that the variable has come.
       const bool arrived = model_.gradient[j] == 0 || slope <= tuning.arrived * diagonal_[j] * reach_[j];
-      if (slope > share * peak_[j] * (arrived ? 1 : share_of_terms(iterate_.tol))) return false;
+      if (slope > peak_[j] * (arrived ? share : std::pow(share_of_terms(iterate_.tol), 2))) return false;
     }
     const auto exceeds = [&](int i, double error) { return error > share * terms_[i] + resolution_[i]; };
     const auto unbalanced = [&](int i) {

@@ -21,7 +21,7 @@ class Lifted:
     def __init__(self, written: AsWritten, survey: Survey, chosen: Any) -> None:
         """`chosen` marks the terms that are lifted."""
         terms = survey.terms.only(chosen)
-        self.smooth = AsWritten(lift(survey, terms), replace(written.options, equality=None))
+        self.smooth = AsWritten(lift(survey, terms), replace(written.options, equality=None), written.lam_p)
         self._written, self._lifting = written, Lifting(survey, terms, self.smooth.functions)
         self._leaves = chosen[survey.terms.term]
 
@@ -39,8 +39,8 @@ class Lifted:
         lam = np.zeros(len(self._leaves))
         lam[self._leaves] = self._bearing(x, found, start)
         # On a kink the model has no gradient. The lifted problem's multipliers choose the subgradient.
-        values = self.view(point)
-        return found._replace(point=values, cost=own.cost, inf_pr=own.inf_pr, lam_added=lam)
+        values, lam_p = self.view(point), self.smooth.audit.lam_p_at(point)
+        return found._replace(point=values, cost=own.cost, inf_pr=own.inf_pr, lam_added=lam, lam_p=lam_p)
 
     def view(self, point: Point) -> Point:
         functions, n, m = self._written.functions, self._written.problem.n, self._written.problem.m
