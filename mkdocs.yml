@@ -41,6 +41,7 @@ nav:
       - optimal-control.md
       - accuracy.md
       - phases.md
+      - keeping.md
       - estimation.md
       - mpc.md
       - deployment.md

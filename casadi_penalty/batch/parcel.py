@@ -16,8 +16,6 @@ from casadi_penalty.model.problem import Problem
 from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.sqp.options import Options
 
-Chunk = Sequence[Mapping[str, Any]]
-
 # Names stay at home, where they are costly to list. A worker's messages hold these marks in their place.
 _MARK = re.compile("\ue000([xg])([0-9]+)\ue001")
 _building = threading.Lock()
@@ -46,7 +44,7 @@ class Parcel:
         key = hashlib.sha256(f"{options!r}{problem.shapes}{function}".encode()).hexdigest()
         return cls(key, function, problem.shapes, options)
 
-    def solve(self, chunk: Chunk) -> list[Outcome]:
+    def solve(self, chunk: Sequence[Mapping[str, Any]]) -> list[Outcome]:
         if getattr(_kept, "key", None) != self.key:
             # One at a time, so that the first thread compiles and the others find its work in the cache.
             with _building:

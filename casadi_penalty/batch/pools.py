@@ -7,13 +7,17 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import as_completed
 from typing import Any, Protocol
 
-from casadi_penalty.batch.outcome import Outcome
-from casadi_penalty.batch.parcel import Chunk, Parcel
-
-Finished = Iterator[tuple[int, list[Outcome]]]
+Chunk = Sequence[Any]
+Finished = Iterator[tuple[int, Any]]
 
 # A worker outlives the call that started it, so it must be replaced when one of these changes.
 _SETTINGS = ("CASADI_PENALTY_CACHE", "CASADI_PENALTY_KERNEL", "CC")
+
+
+class Work(Protocol):
+    """A model that is packed for another process."""
+
+    def solve(self, chunk: Chunk) -> Any: ...
 
 
 class Pool(Protocol):
@@ -28,7 +32,7 @@ class Pool(Protocol):
 class LocalPool:
     """Processes, since the SQP loop holds the GIL. Unlike multiprocessing's, loky's need no main guard."""
 
-    def __init__(self, parcel: Parcel, workers: int) -> None:
+    def __init__(self, parcel: Work, workers: int) -> None:
         self._parcel, self.workers = parcel, workers
 
     def run(self, chunks: Sequence[Chunk]) -> Finished:
@@ -52,7 +56,7 @@ class LocalPool:
 
 
 class DaskPool:
-    def __init__(self, parcel: Parcel, client: Any) -> None:
+    def __init__(self, parcel: Work, client: Any) -> None:
         from casadi_penalty.batch.dask_plugin import Delivery
 
         self._client, self._delivery = client, Delivery(parcel)

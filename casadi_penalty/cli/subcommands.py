@@ -13,9 +13,9 @@ from casadi_penalty import __version__, plot
 from casadi_penalty.cli import export, script
 from casadi_penalty.cli.ampl_options import IN_TEXT
 from casadi_penalty.cli.model_file import ModelFile, load
-from casadi_penalty.cli.solution_file import Report, solve_file
+from casadi_penalty.cli.report import Report, solve_file
 from casadi_penalty.control.ocp import Ocp
-from casadi_penalty.control.solution import names_of
+from casadi_penalty.control.sampled import names_of
 from casadi_penalty.control.transcription.method import METHODS, SETTINGS
 from casadi_penalty.control.transcription.transcription import UNKNOWNS
 from casadi_penalty.files import write_file
@@ -108,7 +108,7 @@ def _solve(command: argparse.Namespace) -> bool:
         elif getattr(file.model, "maximise", False):
             print(f"Maximised objective: {report.objective:.10g}. The figures above are for its negative.")
     if command.output:
-        write_file(command.output, report.json().encode())
+        write_file(command.output, report.json())
     if command.plot:
         _draw(report, command.file.name, command.plot)
     refinement = report.trajectory and report.trajectory.refinement

@@ -13,6 +13,7 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control import strategy
+from casadi_penalty.control.sampled import Sampled
 from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.solving import Solving
 from casadi_penalty.control.statement import constraints
@@ -91,7 +92,7 @@ class Ocp(Stage):
         named = frozenset(options.keys() & set(SETTINGS) | ({"method"} if method is not None else set()))
         chosen = Method.take("multiple_shooting" if method is None else method, options)
         parsed = parse_options({"error_on_fail": True} | options, Ocp.solve)
-        if guess is not None and not isinstance(guess, OcpSolution):
+        if guess is not None and not isinstance(guess, Sampled):
             raise ValueError("guess must be an earlier solution. Use set_guess() for anything else.")
         if mesh_tol is not None and not (isinstance(mesh_tol, numbers.Real) and mesh_tol > 0):
             raise ValueError(f"mesh_tol must be a positive number, not {mesh_tol!r}.")

@@ -3,23 +3,31 @@
 from __future__ import annotations
 
 import copy
+import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from pathlib import Path
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.control import solution_file
 from casadi_penalty.control.accuracy.error import interval_errors
 from casadi_penalty.control.costates import costates, hamiltonian
 from casadi_penalty.control.covariance import covariance
 from casadi_penalty.control.diagnosis import explained
-from casadi_penalty.control.statement.symbols import RUNNING, Kind, Quantity, When
-from casadi_penalty.control.trajectory import OVERSHOOT, Arc, Trajectory, fractions_of
+from casadi_penalty.control.flight.feedback import Feedback, gains
+from casadi_penalty.control.sampled import Sampled, pieces, shaped, spans_of
+from casadi_penalty.control.sensitivity import sensitivity
+from casadi_penalty.control.statement.symbols import Kind, Quantity, When
+from casadi_penalty.control.trajectory import Arc, Trajectory
 from casadi_penalty.control.transcription.program import Program
+from casadi_penalty.files import AnyPath, write_file
 from casadi_penalty.nlp.failure import outcome
 from casadi_penalty.sqp.result import Result, Status
 
@@ -43,7 +51,12 @@ class Constraint(NamedTuple):
     multiplier: Any
 
 
-class OcpSolution:
+class OcpSolution(Sampled):
+    """What `Ocp.solve` returns, and `load` too."""
+
+    # The parameters' values that a sweep gave it, in place of its Ocp's.
+    _swept: Mapping[str, Any] = MappingProxyType({})
+
     def __init__(
         self,
         program: Program,
@@ -53,21 +66,18 @@ class OcpSolution:
         totals: Mapping[str, float] | None = None,
     ) -> None:
         """`totals` are the counts and times of all the solves that led to this one."""
-        self._result, self._path = result, Trajectory(program, p, result.point)
-        # The one phase that `sol(stage)` is about.
-        self._only: int | None = None
+        super().__init__(Trajectory(program, p, result.point))
+        self._result = result
         self.refinement, self._totals = refinement, totals or totals_of([result])
 
-    def __call__(self, stage: Any) -> OcpSolution:
-        """Return this solution within one phase, given that or its name."""
-        numbers = {dynamics.phase.name: number for number, dynamics in self._path.model.phases.items()}
-        name = stage if isinstance(stage, str) else getattr(stage, "name", None)
-        if not isinstance(name, str) or name not in numbers:
-            raise ValueError(f"Expected one of the phases {', '.join(map(repr, numbers))}, not {stage!r}.")
-        view = copy.copy(self)
-        view._only = numbers[name]
-        vars(view).pop("interval_errors", None)
-        return view
+    @property
+    def _path(self) -> Trajectory:
+        if not isinstance(self._course, Trajectory):
+            raise ValueError(
+                "A solution that was loaded or unpickled has its values but not its problem. "
+                "This needs both: get them from ocp.solve(guess=sol)."
+            )
+        return self._course
 
     @property
     def success(self) -> bool:
@@ -92,46 +102,19 @@ class OcpSolution:
         """Return the solver's statistics, as `nlpsol` gives them. "total" has those of the whole call."""
         return self._result.stats() | {"total": dict(self._totals)}
 
-    @property
-    def T(self) -> float:
-        """The length of the horizon: from the first start of a phase to the last end."""
-        horizons = [own for number, own in self._path.horizons.items() if self._only in (None, number)]
-        first = min(own.t0 for own in horizons)
-        return max(own.t0 - first + own.T for own in horizons)
-
-    @property
-    def t(self) -> Vector:
-        """The times of the mesh points, phase after phase."""
-        return np.concatenate([arc.times(arc.part.mesh) for arc in arcs_of(self)])
-
-    def sample(self, expression: Any, t: Any = None) -> Any:
-        """Evaluate an expression, or a quantity by name, at the times `t`: by default the mesh points.
-
-        The result has a row for each time. A single time or a scalar expression drops that axis.
-        A name spans the phases that have it.
-        """
-        columns, width = pieces(self, expression)
-        return _shaped(self._along(columns, lambda arc, at: arc.sample(columns[arc], at), t), width, t)
-
-    def value(self, expression: Any) -> Any:
-        """Evaluate an expression of variables, parameters, `at_t0`, `at_tf`, `at`, `integral` and `sum`."""
-        column, width = self._constant(expression, "The expression")
-        return _shaped(self._path.value(column)[None], width, 0.0)
-
     def costate(self, state: Any, t: Any = None) -> Any:
         """Return a state's costate: the gradient of the cost to go."""
-        symbols, states = self._path.model.symbols, {}
+        symbols, states = self._course.model.symbols, {}
         columns, width = pieces(self, state if isinstance(state, str) else symbols.find(state).symbol)
         for arc, column in columns.items():
             states[arc] = quantity = symbols.find(column)
             if quantity.kind is not Kind.STATE:
                 raise ValueError(f"Only a state has a costate, and this is the {quantity}.")
+        table = self._along(columns, lambda span, at: self._costate(span, states[span], at), t)
+        return shaped(table, max(width, *(q.columns for q in states.values())), t)
 
-        def read(arc: Arc, fractions: Vector) -> Vector:
-            scaled = costates(self._path, arc, fractions)[arc.model.entries(states[arc])]
-            return scaled.T / arc.model.scale_of(states[arc])
-
-        return _shaped(self._along(columns, read, t), max(width, *(q.columns for q in states.values())), t)
+    def _costate(self, arc: Any, state: Quantity, fractions: Vector) -> Vector:
+        return costates(self._path, arc, fractions)[arc.model.entries(state)].T / arc.model.scale_of(state)
 
     def hamiltonian(self, t: Any = None) -> Any:
         """Return H = L + λᵀf at the times `t`: by default the mesh points.
@@ -139,7 +122,7 @@ class OcpSolution:
         L is the cost's integrand, plus that of each integral constraint times its multiplier.
         """
         columns = dict.fromkeys(arcs_of(self), ca.SX(1, 1))
-        return _shaped(
+        return shaped(
             self._along(columns, lambda arc, at: hamiltonian(self._path, arc, at)[:, None], t), 1, t
         )
 
@@ -160,7 +143,7 @@ class OcpSolution:
             values = path.value(ca.vertcat(*(row.expression for row in rows)))
             forces = [path.program.limits.multipliers(row, path.point, path.p)[1].item() for row in rows]
             tables = values, *np.transpose([limits[row] for row in rows]), np.array(forces)
-            return Constraint(None, *(_shaped(table[None], 1, 0.0) for table in tables))
+            return Constraint(None, *(shaped(table[None], 1, 0.0) for table in tables))
 
         def read(arc: Arc, fractions: Vector) -> Vector:
             own = groups[arc]
@@ -172,7 +155,7 @@ class OcpSolution:
         columns = {arc: ca.SX(4 * len(own), 1) for arc, own in groups.items() if own}
         table = self._along(columns, read, t)
         times = t if t is not None else self.t
-        return Constraint(times, *(_shaped(own, 1, t) for own in np.hsplit(table, 4)))
+        return Constraint(times, *(shaped(own, 1, t) for own in np.hsplit(table, 4)))
 
     def covariance(self, of: Any, residuals: Any, *, variance: float | None = None) -> Any:
         """Return the covariance of fitted values, for a cost that is the sum of the squares of `residuals`.
@@ -186,6 +169,60 @@ class OcpSolution:
             self._constant(residuals, "The residuals")[0],
         )
         return covariance(self._path, fitted, errors, variance)
+
+    def sensitivity(self, expression: Any, parameter: Any) -> Any:
+        """Return the derivative of an expression by a parameter, as the solution follows that parameter.
+
+        The expression is as for `value`, or "cost"; one that changes along the path is read at the mesh
+        points. The entries of a parameter that is no scalar are on the last axes.
+        """
+        path = self._path
+        if not self.success:
+            raise ValueError(f"A solve that ended with {self.status} has no sensitivities.")
+        if (
+            isinstance(expression, str)
+            and expression == "cost"
+            and "cost" not in path.model.symbols.quantities
+        ):
+            expression = path.model.objective
+        columns, quantity = pieces(self, expression)[0], self._find(parameter)
+        along = any(
+            role.when is When.PATH for own in columns.values() for role in path.model.symbols.roles(own)
+        )
+
+        def read(moved: Trajectory) -> Any:
+            view = Sampled(moved)._within(self._only)
+            return view.sample(expression) if along else view.value(expression)
+
+        found = sensitivity(path, self._result, quantity, read)
+        if quantity.columns > 1:
+            return found.reshape(*found.shape[:-1], *quantity.shape[::-1]).swapaxes(-1, -2)
+        return found if quantity.size > 1 else found[..., 0] if found.ndim > 1 else found.item()
+
+    def feedback(self, Q: Any, R: Any, Qf: Any = 0.0) -> Feedback:
+        """Return the time-varying LQR about this solution, a policy for `Ocp.simulate`.
+
+        It minimises the integral of δxᵀQδx + δuᵀRδu, or in discrete time their sum, plus δxᵀQfδx at the end.
+        Each weight is a number, a diagonal, a matrix, or a dict of diagonals by name.
+        """
+        path = self._path
+        if not self.success:
+            raise ValueError(f"A solve that ended with {self.status} is no plan to regulate about.")
+        return Feedback(self._within(None), gains(path, Q, R, Qf))
+
+    def save(self, path: AnyPath) -> None:
+        """Write the whole solution as JSON, which `OcpSolution.load` reads with no Ocp."""
+        write_file(path, solution_file.encoded(self._document()))
+
+    @staticmethod
+    def load(path: AnyPath) -> OcpSolution:
+        """Read what `save` or `--output` wrote. It samples by name, plots, and serves as a guess."""
+        return _Loaded(solution_file.decoded(Path(path).read_bytes(), str(path)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the saved form, which every later version reads."""
+        phase = None if self._only is None else self._course.model.phases[self._only].phase.name
+        return unpickled, (solution_file.encoded(self._document()), phase)
 
     @cached_property
     def interval_errors(self) -> Vector:
@@ -211,44 +248,111 @@ class OcpSolution:
             parts.append(f"mesh_tol {'met' if self.refinement.met else 'NOT met'}")
         return f"<OcpSolution: {', '.join(parts)}>"
 
-    def _constant(self, expression: Any, what: str) -> tuple[ca.SX, int]:
-        """Return an expression that must not change along the path, and its number of columns."""
-        symbols = self._path.model.symbols
-        if isinstance(expression, str):
-            prefix = "" if self._only is None else self._path.model.phases[self._only].phase.prefix
-            quantity = symbols.find(expression, prefix)
-            column, width = quantity.symbol, quantity.columns
-        else:
-            column, width = symbols.column(expression, what), symbols.columns(expression)
-        for role in symbols.roles(column):
-            if role.when is When.PATH:
-                raise ValueError(f"The {role.quantity} changes along the path. Use sample() for it.")
-        return column, width
+    def _within(self, number: int | None) -> OcpSolution:
+        view = super()._within(number)
+        if number != self._only:
+            vars(view).pop("interval_errors", None)
+        return view
 
-    def _along(self, columns: dict[Arc, ca.SX], read: Callable[[Arc, Vector], Vector], t: Any) -> Vector:
-        """Read each time in its phase. By default those are all mesh points, with NaN in a phase without."""
-        size = next(iter(columns.values())).numel()
-        if any(column.numel() != size for column in columns.values()):
-            raise ValueError("Its size differs between the phases. Pick one with sol(stage).")
-        if t is None:
-            return np.vstack(
-                [
-                    read(arc, arc.part.mesh)
-                    if arc in columns
-                    else np.full((len(arc.part.mesh), size), np.nan)
-                    for arc in arcs_of(self)
-                ]
-            )
-        times, arcs = np.array(t.nonzeros() if isinstance(t, ca.DM) else t, float).ravel(), list(columns)
-        # How far inside each phase each time lies. Where two meet, it belongs to the later.
-        depths = np.array([0.5 - np.abs((times - arc.t0) / (arc.T or 1.0) - 0.5) for arc in arcs])
-        for time in times[(depths > OVERSHOOT).sum(axis=0) > 1][:1]:
-            raise ValueError(f"t = {time:g} lies in several phases. Pick one with sol(stage).")
-        chosen = len(arcs) - 1 - np.argmax(np.minimum(depths[::-1], -1e-12), axis=0)
-        table = np.zeros((len(times), size))
-        for index in np.unique(chosen):
-            table[chosen == index] = read(arcs[index], fractions_of(arcs[index], times[chosen == index]))
-        return table
+    def _document(self) -> dict[str, Any]:
+        whole, path = self._within(None), self._path
+        arcs = path.arcs.values()
+
+        def each(kind: Kind, read: Callable[[Any], Any]) -> dict[str, Any]:
+            # By name, a quantity of the Ocp itself spans the phases that have a namesake.
+            found = {own.name: own for arc in arcs for own in arc.model.visible(kind)}
+            return {name: _by_name(read, own) for name, own in found.items()}
+
+        return solution_file.heading("ocp", self.stats(), self.message, self.cost) | {
+            "method": str(path.transcription),
+            "T": whole.T,
+            "t": whole.t,
+            "phases": [
+                {"name": arc.model.phase.name, "t0": arc.t0, "T": arc.T, "points": len(arc.mesh)}
+                for arc in arcs
+            ],
+            **{field: each(kind, whole.sample) for field, kind in solution_file.TABLES.items()},
+            "costates": each(Kind.STATE, whole.costate),
+            **{field: each(kind, whole.value) for field, kind in solution_file.CONSTANTS.items()},
+            "error": whole.error if self.success else None,
+            "refinement": self.refinement and self.refinement._asdict(),
+            "stats": self.stats(),
+            "interpolants": [solution_file.interpolants(path, arc) for arc in arcs],
+        }
+
+
+def _by_name(read: Callable[[Any], Any], quantity: Quantity) -> Any:
+    try:
+        return read(quantity.name)
+    except ValueError:  # a namesake differs in size or in kind
+        return read(ca.reshape(quantity.symbol, quantity.shape))
+
+
+class _Loaded(OcpSolution):
+    def __init__(self, contents: solution_file.Contents) -> None:
+        Sampled.__init__(self, contents.course)
+        self._fields, self._costates = contents.document, contents.costates
+        given = self._fields["refinement"]
+        self.refinement = given and Refinement._make(map(given.get, Refinement._fields))
+
+    @property
+    def success(self) -> bool:
+        return self._fields["success"]
+
+    @property
+    def status(self) -> str:
+        return self._fields["status"]
+
+    @property
+    def cost(self) -> float:
+        return self._number("objective")
+
+    @property
+    def message(self) -> str:
+        return self._fields["message"]
+
+    @property
+    def error(self) -> float:
+        return self._number("error")
+
+    def stats(self) -> dict[str, Any]:
+        figures = {key: self._number(key) for key in ("inf_pr", "inf_du")}
+        known = {key: self._fields[key] for key in ("success", "message", "iter_count")}
+        return copy.deepcopy(known | {"return_status": self.status} | self._fields.get("stats", {}) | figures)
+
+    def __repr__(self) -> str:
+        intervals = sum(len(span.mesh) - 1 for span in self._course.arcs.values())
+        return (
+            f"<OcpSolution, loaded: {self.status}, cost {self.cost:.6g}, T = {self.T:.6g}, "
+            f"{self._fields['method']} on {intervals} intervals>"
+        )
+
+    def _number(self, key: str) -> float:
+        return math.nan if self._fields[key] is None else float(self._fields[key])
+
+    def _costate(self, arc: Any, state: Quantity, fractions: Vector) -> Vector:
+        return self._costates[state](fractions)
+
+    def _document(self) -> dict[str, Any]:
+        return self._fields
+
+
+def unpickled(data: bytes, phase: str | None) -> OcpSolution:
+    """Pickles name this function, so it must stay here, with these arguments."""
+    solution = _Loaded(solution_file.decoded(data, "The pickled solution"))
+    return solution if phase is None else solution(phase)
+
+
+def swept_of(solution: OcpSolution) -> Mapping[str, Any]:
+    return solution._swept
+
+
+def mark_swept(solution: OcpSolution, values: Mapping[str, Any]) -> None:
+    solution._swept = values
+
+
+def document_of(solution: OcpSolution) -> dict[str, Any]:
+    return solution._document()
 
 
 def totals_of(results: Iterable[Result]) -> dict[str, float]:
@@ -260,7 +364,7 @@ def totals_of(results: Iterable[Result]) -> dict[str, float]:
 
 
 def trajectory_of(solution: OcpSolution) -> Trajectory:
-    """Return what a solution reads from, for the package's own use."""
+    """Return a solution's point of its program. One that was loaded has none, and raises."""
     return solution._path
 
 
@@ -276,50 +380,4 @@ def inaccurate(solution: OcpSolution, message: str) -> OcpSolution:
 
 
 def arcs_of(solution: OcpSolution) -> list[Arc]:
-    return [arc for number, arc in solution._path.arcs.items() if solution._only in (None, number)]
-
-
-def names_of(solution: OcpSolution, *kinds: Kind) -> list[str]:
-    """Return the names of the user's quantities, each once, and without the phase's if it runs along one."""
-    return list(
-        dict.fromkeys(
-            quantity.name.removeprefix(arc.model.phase.prefix if kind in RUNNING else "")
-            for kind in kinds
-            for arc in arcs_of(solution)
-            for quantity in arc.model.visible(kind)
-        )
-    )
-
-
-def pieces(solution: OcpSolution, expression: Any) -> tuple[dict[Arc, ca.SX], int]:
-    """Return what a name or an expression is in each phase that has it, and its number of columns."""
-    path, arcs, what = solution._path, arcs_of(solution), "The expression to sample"
-    symbols = path.model.symbols
-    if isinstance(expression, str):
-        found: dict[Arc, Quantity] = {
-            arc: quantity
-            for arc in arcs
-            if (quantity := symbols.quantities.get(arc.model.phase.prefix + expression))
-            and (quantity.kind in RUNNING or arc.part.number)
-        }
-        if found:
-            return {arc: quantity.symbol for arc, quantity in found.items()}, max(
-                q.columns for q in found.values()
-            )
-        quantity = symbols.find(expression)
-        column, width = quantity.symbol, quantity.columns
-    else:
-        column, width = path.settled(symbols.column(expression, what)), symbols.columns(expression)
-    number = symbols.phase(column, what)
-    if columns := {arc: column for arc in arcs if number in (None, arc.part.number)}:
-        return columns, width
-    raise ValueError(f"{what} belongs to a phase that is not in this solution.")
-
-
-def _shaped(table: Vector, columns: int, t: Any) -> Any:
-    values = table[:, 0] if table.shape[1] == 1 else table
-    if columns > 1:
-        values = table.reshape(len(table), columns, table.shape[1] // columns).transpose(0, 2, 1)
-    if t is None or isinstance(t, ca.DM) or np.ndim(t):
-        return values
-    return values[0] if values.ndim > 1 else float(values[0])
+    return [solution._path.arcs[span.number] for span in spans_of(solution)]

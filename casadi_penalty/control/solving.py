@@ -9,7 +9,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.solution import OcpSolution, trajectory_of
+from casadi_penalty.control.sampled import course_of
+from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.model import Model, Unit
 from casadi_penalty.control.statement.symbols import Kind, Quantity
@@ -69,9 +70,9 @@ class Solving:
         """Return a program, and the arguments of its solve."""
         program, profiles, multipliers = self.program(model, meshing), meshing.profiles, {}
         if guess is not None:
-            path = trajectory_of(guess)
+            path = course_of(guess)
             profiles = profiles | path.guesses(list(model.symbols.quantities.values()))
-            multipliers = _multipliers(path, program.transcription)
+            multipliers = _multipliers(path, program.transcription) if isinstance(path, Trajectory) else {}
         arguments = program.arguments(profiles)
         soft = program.limits.prices(horizons(model, profiles), arguments["p"])
         return program, {**arguments, **multipliers, "soft": soft}

@@ -11,8 +11,10 @@ from casadi_penalty.control.accuracy.assessment import Assessment
 from casadi_penalty.control.accuracy.error import drift
 from casadi_penalty.control.accuracy.refinement import Refiner
 from casadi_penalty.control.run import Run
+from casadi_penalty.control.sampled import course_of
 from casadi_penalty.control.solution import OcpSolution, result_of, trajectory_of
 from casadi_penalty.control.solving import Solving
+from casadi_penalty.control.trajectory import Trajectory
 from casadi_penalty.control.transcription.meshing import Meshing, lay
 from casadi_penalty.control.transcription.method import Method
 from casadi_penalty.sqp import log
@@ -73,7 +75,11 @@ def solve(solving: Solving, request: Request, guess: OcpSolution | None, options
 
 def _by_default(run: Run, solving: Solving, meshing: Meshing, request: Request) -> OcpSolution:
     model = solving.model()
-    if run.guess is not None and (old := trajectory_of(run.guess)) in solving.chosen:
+    if (
+        run.guess is not None
+        and isinstance(old := course_of(run.guess), Trajectory)
+        and old in solving.chosen
+    ):
         # Shooting was found wanting last time, and that mesh is the best start for this one.
         again, kept = automatic.with_knots(model, meshing, request.limits[0])
         if old.model.revision == model.revision and solving.chosen[old] == again.meshes:

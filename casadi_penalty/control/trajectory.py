@@ -1,8 +1,10 @@
-"""A point of a transcription, read as functions of time."""
+"""A model's quantities as functions of time, and a point of a transcription read as such."""
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,7 +12,7 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.declarations import Horizon
-from casadi_penalty.control.statement.model import Dynamics
+from casadi_penalty.control.statement.model import Dynamics, Model
 from casadi_penalty.control.statement.profiles import Profile, constant
 from casadi_penalty.control.statement.symbols import GIVEN, RUNNING, Kind, Quantity, is_global
 from casadi_penalty.control.transcription.evaluation import at_each
@@ -27,11 +29,11 @@ _ROUNDING = 1e-12
 OVERSHOOT = 1e-6
 
 
-class Arc:
-    """One phase of a trajectory."""
+class Span(ABC):
+    """One phase of a course. `c` holds its model's scaled constants."""
 
-    def __init__(self, part: Part, values: Values, horizon: Horizon) -> None:
-        self.part, self.model, self.values = part, part.model, values
+    def __init__(self, model: Dynamics, mesh: Vector, horizon: Horizon, c: Vector) -> None:
+        self.model, self.number, self.mesh, self.c = model, model.number, mesh, c
         self.t0, self.T = horizon
 
     def times(self, fractions: Vector) -> Vector:
@@ -39,32 +41,12 @@ class Arc:
 
     def within(self, taus: Vector) -> tuple[Vector, Integers]:
         """Return the same local points of every interval, as fractions, and the interval of each."""
-        mesh = self.part.mesh
-        fractions = mesh[:-1, None] + np.diff(mesh)[:, None] * taus
-        return fractions.ravel(), np.repeat(np.arange(self.part.intervals), len(taus))
+        fractions = self.mesh[:-1, None] + np.diff(self.mesh)[:, None] * taus
+        return fractions.ravel(), np.repeat(np.arange(len(fractions)), len(taus))
 
-    def locate(self, fractions: Vector, numbers: Integers | None = None) -> tuple[Integers, Vector]:
-        """Return the interval and the τ of each. Without `numbers`, a mesh point belongs to the later one."""
-        mesh = self.part.mesh
-        if numbers is None:
-            numbers = np.clip(np.searchsorted(mesh, fractions + _ROUNDING) - 1, 0, self.part.intervals - 1)
-        taus = np.clip((fractions - mesh[numbers]) / np.diff(mesh)[numbers], 0, 1)
-        taus[fractions + _ROUNDING >= mesh[numbers + 1]] = 1
-        return numbers, taus
-
+    @abstractmethod
     def interpolate(self, fractions: Vector, numbers: Integers | None = None) -> Values:
-        """`numbers` are the intervals to read."""
-        part, (numbers, taus) = self.part, self.locate(fractions, numbers)
-        tables = [np.zeros((self.model.size(kind), len(fractions))) for kind in RUNNING]
-        for scheme, where in part.by_scheme(numbers):
-            interpolant = kept(self.model, ("interpolant", scheme), lambda: _interpolant(self.model, scheme))  # noqa: B023
-            inputs = part.inputs(self.values, scheme, numbers[where])
-            for table, own in zip(
-                tables, at_each(interpolant, len(where), taus[where], *inputs), strict=True
-            ):
-                table[:, where] = own
-        x, u, z, q = tables
-        return Values(x, u, z, q, self.values.c)
+        """`numbers` are the intervals to read. Without them, a mesh point belongs to the later one."""
 
     def sample(self, column: ca.SX, fractions: Vector, numbers: Integers | None = None) -> Vector:
         """Return a pointwise expression, with a row for each fraction."""
@@ -77,10 +59,82 @@ class Arc:
         function = kept(
             model, ("limits", kind), lambda: ca.Function("limits", [model.c], list(model.limits(kind)))
         )
-        return np.hstack(at_each(function, 1, self.values.c)).T
+        return np.hstack(at_each(function, 1, self.c)).T
 
 
-class Trajectory:
+class Arc(Span):
+    """One phase of a trajectory."""
+
+    def __init__(self, part: Part, values: Values, horizon: Horizon) -> None:
+        super().__init__(part.model, part.mesh, horizon, values.c)
+        self.part, self.values = part, values
+
+    def locate(self, fractions: Vector, numbers: Integers | None = None) -> tuple[Integers, Vector]:
+        """Return the interval and the τ of each. Without `numbers`, a mesh point belongs to the later one."""
+        mesh = self.part.mesh
+        if numbers is None:
+            numbers = np.clip(np.searchsorted(mesh, fractions + _ROUNDING) - 1, 0, self.part.intervals - 1)
+        taus = np.clip((fractions - mesh[numbers]) / np.diff(mesh)[numbers], 0, 1)
+        taus[fractions + _ROUNDING >= mesh[numbers + 1]] = 1
+        return numbers, taus
+
+    def interpolate(self, fractions: Vector, numbers: Integers | None = None) -> Values:
+        part, (numbers, taus) = self.part, self.locate(fractions, numbers)
+        tables = [np.zeros((self.model.size(kind), len(fractions))) for kind in RUNNING]
+        for scheme, where in part.by_scheme(numbers):
+            interpolant = kept(self.model, ("interpolant", scheme), lambda: _interpolant(self.model, scheme))  # noqa: B023
+            inputs = part.inputs(self.values, scheme, numbers[where])
+            for table, own in zip(
+                tables, at_each(interpolant, len(where), taus[where], *inputs), strict=True
+            ):
+                table[:, where] = own
+        x, u, z, q = tables
+        return Values(x, u, z, q, self.values.c)
+
+
+class Course(ABC):
+    """The quantities of a model as functions of time, wherever they came from."""
+
+    model: Model
+    # By the number of the phase.
+    arcs: Any
+
+    @abstractmethod
+    def constant(self, quantity: Quantity) -> Vector:
+        """Return the value of a variable or a parameter."""
+
+    @abstractmethod
+    def value(self, column: ca.SX) -> Vector:
+        """Return an expression that does not change along the path."""
+
+    def settled(self, column: ca.SX) -> ca.SX:
+        """Return an expression with numbers in place of its ends, samples, integrals and sums."""
+        totals = [symbol for symbol in ca.symvar(column) if is_global(*self.model.symbols.roles(symbol))]
+        if not totals:
+            return column
+        return ca.substitute(column, ca.vertcat(*totals), ca.SX(self.value(ca.vertcat(*totals))))
+
+    def profile(self, wanted: Quantity) -> Profile:
+        """Return the quantity of the same name as a guess, stretched over the new horizon."""
+        own = self.model.symbols.quantities.get(wanted.name)
+        if own is None or own.size != wanted.size or (own.kind in RUNNING) > (wanted.kind in RUNNING):
+            raise ValueError(f"The solution given as a guess has no {wanted} of size {wanted.size}.")
+        if own.kind not in RUNNING:
+            return constant(self.constant(own))
+        arc, entries = self.arcs[self.model.owner(own).number], self.model.owner(own).entries(own)
+        index = RUNNING.index(own.kind)
+        return Profile(lambda at, _: arc.model.unscaled(own, arc.interpolate(at)[index][entries].T))
+
+    def guesses(self, quantities: list[Quantity]) -> dict[str, Profile]:
+        """Return a guess for each unknown among some quantities that has a namesake here."""
+        phases = self.model.phases.values()
+        known = {own.name for phase in phases for group in phase.quantities.values() for own in group}
+        return {q.name: self.profile(q) for q in quantities if q.kind not in GIVEN and q.name in known}
+
+
+class Trajectory(Course):
+    """A point of a transcription."""
+
     def __init__(self, program: Program, p: Vector, point: Point) -> None:
         self.program, self.transcription, self.model = program, program.transcription, program.model
         self.p, self.point = p, point
@@ -115,7 +169,6 @@ class Trajectory:
         return block.fractions, forces if arc.model.discrete else forces / (arc.T * block.widths)
 
     def value(self, column: ca.SX) -> Vector:
-        """Return an expression that does not change along the path."""
         symbols, nlp = self.model.symbols, self.program.graph.nlp
         # A sample that the problem did not have may lie between mesh points.
         for sample in dict.fromkeys(
@@ -129,32 +182,8 @@ class Trajectory:
             0
         ].ravel()
 
-    def settled(self, column: ca.SX) -> ca.SX:
-        """Return an expression with numbers in place of its ends, samples, integrals and sums."""
-        totals = [symbol for symbol in ca.symvar(column) if is_global(*self.model.symbols.roles(symbol))]
-        if not totals:
-            return column
-        return ca.substitute(column, ca.vertcat(*totals), ca.SX(self.value(ca.vertcat(*totals))))
 
-    def profile(self, wanted: Quantity) -> Profile:
-        """Return the quantity of the same name as a guess, stretched over the new horizon."""
-        own = self.model.symbols.quantities.get(wanted.name)
-        if own is None or own.size != wanted.size or (own.kind in RUNNING) > (wanted.kind in RUNNING):
-            raise ValueError(f"The solution given as a guess has no {wanted} of size {wanted.size}.")
-        if own.kind not in RUNNING:
-            return constant(self.constant(own))
-        arc, entries = self.arcs[self.model.owner(own).number], self.model.owner(own).entries(own)
-        index = RUNNING.index(own.kind)
-        return Profile(lambda at, _: arc.model.unscaled(own, arc.interpolate(at)[index][entries].T))
-
-    def guesses(self, quantities: list[Quantity]) -> dict[str, Profile]:
-        """Return a guess for each unknown among some quantities that has a namesake here."""
-        phases = self.model.phases.values()
-        known = {own.name for phase in phases for group in phase.quantities.values() for own in group}
-        return {q.name: self.profile(q) for q in quantities if q.kind not in GIVEN and q.name in known}
-
-
-def fractions_of(arc: Arc, times: Vector) -> Vector:
+def fractions_of(arc: Span, times: Vector) -> Vector:
     fractions = (times - arc.t0) / (arc.T or 1.0)
     for time in times[~(np.abs(fractions - 0.5) <= 0.5 + OVERSHOOT)][:1]:
         raise ValueError(f"t = {time:g} is outside the horizon, {arc.t0:g} to {arc.t0 + arc.T:g}.")

@@ -12,7 +12,7 @@ import pytest
 
 import casadi_penalty
 from casadi_penalty import multistart, solve_many
-from casadi_penalty.batch import solve as batch
+from casadi_penalty.batch import spreading as batch
 
 BOUNDS = {"lbg": 1, "ubg": 1}
 

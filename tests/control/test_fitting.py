@@ -3,6 +3,7 @@
 import casadi as ca
 import numpy as np
 import pytest
+from scipy.optimize import curve_fit
 
 from casadi_penalty import FreeTime, Ocp
 
@@ -86,3 +87,58 @@ MISTAKES = {"do not determine spare": unseen, "keep its place": free_horizon, "t
 def test_a_mistake_is_named(message):
     with pytest.raises(ValueError, match=message):
         MISTAKES[message]()
+
+
+def decay(rate=1.0, amount=1.0, sensor=1.0, origin=0.0, times=TIMES, true=0.7):
+    """A fit in other units, and what SciPy finds in the first."""
+    data = 2 * np.exp(-true * times) + 0.02 * np.random.default_rng(1).normal(size=len(times))
+    (best, start), covariance = curve_fit(lambda t, k, x0: x0 * np.exp(-k * t), times, data, (true, 2))
+    ocp = Ocp(T=times[-1])
+    x = ocp.state("x", bounds=(origin, None), guess=lambda t: origin + amount * start * np.exp(-best * t))
+    k = ocp.variable("k", bounds=(0, None), guess=best * rate)
+    ocp.set_der(x, -k / rate * (x - origin))
+    residuals = ((ocp.at(x, times) - origin) / amount - data) * sensor
+    ocp.add_objective(ca.sumsqr(residuals))
+    sol = ocp.solve("radau", grid=40, **QUIET)
+    return sol.covariance([k / rate, ocp.at_t0(x) / amount], residuals), covariance
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.filterwarnings("error")
+def test_the_covariance_does_not_depend_on_units(seed):
+    rate, amount, sensor = 10 ** np.random.default_rng(seed).uniform([-9, -4, -2], [9, 4, 4])
+    found, right = decay(rate, amount, sensor, origin=seed % 2 * 1e4 * amount)
+    assert found == pytest.approx(right, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_state_that_has_decayed_to_its_bound_is_harmless():
+    found, right = decay(times=np.append(np.linspace(0.02, 0.3, 8), [1.5, 2, 3, 4]), true=12)
+    assert found == pytest.approx(right, rel=1e-2)
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1, 1e4])
+def test_a_limit_that_binds_is_an_equation_and_a_warning(unit):
+    ocp = Ocp(T=2)
+    x, slope = ocp.state("x"), ocp.variable("slope", bounds=(None, unit))
+    ocp.set_der(x, slope / unit)
+    ocp.subject_to(2 * slope / unit <= 2)
+    ocp.add_objective(ca.sumsqr(residuals := ocp.at(x, TIMES) - VALUES))
+    with pytest.warns(RuntimeWarning, match="rests on the (bound on slope|constraint at)"):
+        found = ocp.solve(**QUIET).covariance([slope / unit, ocp.at_t0(x)], residuals)
+    assert found == pytest.approx(np.diag([0, np.var(VALUES - TIMES, ddof=1) / 6]), abs=1e-7)
+
+
+def test_of_two_rates_only_their_sum_is_determined():
+    ocp = Ocp(T=2)
+    x, k = ocp.state("x", start=1), ocp.variable("k", 2, guess=[1e-6, 1e6])
+    ocp.set_der(x, 1e6 * k[0] + 1e-6 * k[1])
+    ocp.add_objective(ca.sumsqr(residuals := ocp.at(x, TIMES) - VALUES))
+    sol = ocp.solve(**QUIET)
+    assert sol.covariance(1e6 * k[0] + 1e-6 * k[1], residuals, variance=1) == pytest.approx(
+        1 / (TIMES @ TIMES)
+    )
+    assert sol.covariance(ocp.at_t0(x), residuals, variance=1) == pytest.approx(0)
+    for entry in k[0], k[1]:
+        with pytest.raises(ValueError, match="do not determine"):
+            sol.covariance(entry, residuals, variance=1)

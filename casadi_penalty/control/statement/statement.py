@@ -14,7 +14,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.control.solution import OcpSolution, trajectory_of
+from casadi_penalty.control.sampled import Sampled, course_of
 from casadi_penalty.control.statement import calls, constraints, rates, tables
 from casadi_penalty.control.statement.declarations import Declarations, Phase
 from casadi_penalty.control.statement.guarded import guarded
@@ -240,8 +240,8 @@ class Stage:
         self._declared.profiles[quantity.name] = self._profile(quantity, guess)
 
     def _profile(self, quantity: Quantity, given: Any) -> Profile:
-        if isinstance(given, OcpSolution):
-            return trajectory_of(given).profile(quantity)
+        if isinstance(given, Sampled):
+            return course_of(given).profile(quantity)
         return self._declared.profile(quantity, given)
 
     def _time(self, name: str, given: Any) -> Quantity:

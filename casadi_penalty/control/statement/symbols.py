@@ -119,6 +119,12 @@ class Symbols:
         self.quantities[name] = self._create(name, kind, np.resize(scales, count), phase, shape[1], hidden)
         return self.quantities[name]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A symbol's hash is its address, which is another in another process."""
+        vars(self).update(state)
+        roles = self._roles.values()
+        self._roles = {role.quantity.symbols[role.when][role.entry].element_hash(): role for role in roles}
+
     def forget(self, quantity: Quantity) -> None:
         """Free the name of a quantity whose declaration was refused."""
         del self.quantities[quantity.name]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,17 +11,14 @@ import numpy as np
 
 from casadi_penalty.cli.model_file import ModelFile
 from casadi_penalty.control.ocp import Ocp
-from casadi_penalty.control.solution import OcpSolution, arcs_of, trajectory_of
-from casadi_penalty.control.statement.symbols import Kind
+from casadi_penalty.control.solution import OcpSolution, document_of
+from casadi_penalty.control.solution_file import encoded, heading
 from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nl.reader import NlModel
 from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.nlp.reuse import LastSolver
 from casadi_penalty.opti.interface import explanation, solve
 from casadi_penalty.sqp.options import Options
-
-# Raised when a field changes its meaning or goes; new fields leave it alone.
-FORMAT_VERSION = 1
 
 
 @dataclass(frozen=True)
@@ -36,19 +31,8 @@ class Report:
     values: Callable[[], dict[str, Any]]
     trajectory: OcpSolution | None = None
 
-    def json(self) -> str:
-        document = {
-            "format": "casadi-penalty-solution",
-            "format_version": FORMAT_VERSION,
-            "kind": self.kind,
-            "success": self.stats["success"],
-            "status": self.stats["return_status"],
-            "message": self.message,
-            "objective": self.objective,
-            **{key: self.stats[key] for key in ("iter_count", "inf_pr", "inf_du")},
-            **self.values(),
-        }
-        return json.dumps(_plain(document), indent=1, allow_nan=False) + "\n"
+    def json(self) -> bytes:
+        return encoded(heading(self.kind, self.stats, self.message, self.objective) | self.values())
 
 
 def solve_file(file: ModelFile, options: Mapping[str, Any]) -> Report:
@@ -57,7 +41,7 @@ def solve_file(file: ModelFile, options: Mapping[str, Any]) -> Report:
     if isinstance(model, Ocp):
         solution = model.solve(**{**options, "error_on_fail": False})
         return Report(
-            "ocp", solution.stats(), solution.message, solution.cost, lambda: _ocp(solution), solution
+            "ocp", solution.stats(), solution.message, solution.cost, lambda: document_of(solution), solution
         )
     if isinstance(model, ca.Opti):
         return _solve_opti(model, file.names, options)
@@ -96,36 +80,3 @@ def _solve_opti(opti: ca.Opti, names: Mapping[str, Any], options: Mapping[str, A
         return vectors | {"variables": {name: solution.value(symbol) for name, symbol in own.items()}}
 
     return Report("opti", solution.stats(), message, solution.value(opti.f), values)
-
-
-def _ocp(solution: OcpSolution) -> dict[str, Any]:
-    def each(kind: Kind, read: Callable[[str], Any]) -> dict[str, Any]:
-        return {own.name: read(own.name) for arc in arcs_of(solution) for own in arc.model.visible(kind)}
-
-    return {
-        "method": str(trajectory_of(solution).transcription),
-        "T": solution.T,
-        "t": solution.t,
-        "phases": [
-            {"name": arc.model.phase.name, "t0": arc.t0, "T": arc.T, "points": len(arc.part.mesh)}
-            for arc in arcs_of(solution)
-        ],
-        "states": each(Kind.STATE, solution.sample),
-        "controls": each(Kind.CONTROL, solution.sample),
-        "algebraics": each(Kind.ALGEBRAIC, solution.sample),
-        "costates": each(Kind.STATE, solution.costate),
-        "variables": each(Kind.VARIABLE, solution.value),
-        "error": solution.error if solution.success else None,
-        "refinement": solution.refinement and solution.refinement._asdict(),
-    }
-
-
-def _plain(value: Any) -> Any:
-    """Return plain lists and numbers, with null for what JSON cannot hold."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: _plain(entry) for key, entry in value.items()}
-    if isinstance(value, list):
-        return [_plain(entry) for entry in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
