@@ -12,10 +12,11 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control import strategy
-from casadi_penalty.control.sampled import Sampled
+from casadi_penalty.control.sampled import Sampled, course_of
+from casadi_penalty.control.search import loop
+from casadi_penalty.control.search.openings import Request
+from casadi_penalty.control.search.solving import Solving
 from casadi_penalty.control.solution import OcpSolution
-from casadi_penalty.control.solving import Solving
 from casadi_penalty.control.statement import constraints
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.statement import FreeTime, Stage, declarations, phase_of
@@ -99,8 +100,9 @@ class Ocp(Stage):
         for name, limit in (("max_intervals", max_intervals), ("max_refinements", max_refinements)):
             if not (isinstance(limit, numbers.Real) and limit >= 0):
                 raise ValueError(f"{name} must be a number, 0 or more, not {limit!r}.")
-        request = strategy.Request(chosen, named, grid, mesh_tol, (max_intervals, max_refinements))
-        solution = strategy.solve(self._solving, request, guess, parsed)
+        path, is_refined = guess and course_of(guess), getattr(guess, "refinement", None) is not None
+        request = Request(chosen, named, grid, mesh_tol, max_intervals, max_refinements, path, is_refined)
+        solution = loop.solve(self._solving, request, parsed)
         if parsed.error_on_fail and not solution.success:
             raise SolveError(f"Solver failed with {solution.status}. {solution.message}", solution)
         return solution
@@ -112,8 +114,8 @@ class Ocp(Stage):
         chosen = Method.take(method, settings)
         for name in settings:
             raise ValueError(f"Method {method!r} has no setting {name!r}.")
-        model = self._solving.model()
-        meshing = lay(model, declarations(self).profiles, chosen, grid, strategy.INTERVALS)
+        model = self._solving.stated()
+        meshing = lay(model, declarations(self).profiles, chosen, grid, loop.INTERVALS)
         program = self._solving.program(model, meshing)
         if program.limits.soft(horizons(model, meshing.profiles)) is not None:
             raise ValueError("An nlp dict cannot hold soft constraints.")

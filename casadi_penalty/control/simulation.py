@@ -1,4 +1,4 @@
-"""A first guess for the states, and their scales, from simulating the dynamics."""
+"""A first guess for the states from simulating the dynamics."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.model import Dynamics, Model
 from casadi_penalty.control.statement.profiles import Profile, constant, joined
-from casadi_penalty.control.statement.symbols import Kind, Quantity, When
+from casadi_penalty.control.statement.symbols import Kind, When
 from casadi_penalty.control.trajectory import Arc, Trajectory
 from casadi_penalty.control.transcription.evaluation import at_each
 from casadi_penalty.control.transcription.expressions import kept
@@ -28,8 +28,6 @@ _ROUGH = {"abstol": 1e-9, "reltol": 1e-5, "max_num_steps": 2000} | QUIET
 _EXACT = {"abstol": 1e-11, "reltol": 1e-9, "max_num_steps": 10000} | QUIET
 # A state that grows by this factor in the second half of a phase is running away, and is no guess.
 _RUNAWAY = 1e3
-# Scales are powers of this, so that new values of the parameters seldom change them.
-_BASE = 100.0
 # Anything smaller may be rounding's stand-in for 0.
 _NOISE = 1e-10
 # A mesh follows a state that changes by no more than this share of its range in an interval, and by no
@@ -130,17 +128,4 @@ def following(model: Model, meshes: Mapping[int, Mesh], guesses: Mapping[str, Pr
         places = np.concatenate([k + np.arange(count) / count for k, count in enumerate(pieces)])
         points = np.interp([*places, len(pieces)], np.arange(len(mesh.points)), mesh.points)
         result[number] = Mesh(points, tuple(mesh.methods[int(place)] for place in places))
-    return result
-
-
-def scales(model: Model, *guesses: Mapping[str, Profile]) -> dict[Quantity, Vector]:
-    """Return a scale for each state that has none of its own, and whose size in the guesses is far from 1."""
-    result, fractions = {}, np.linspace(0, 1, 201)
-    for state in (state for phase in model.phases.values() for state in phase.visible(Kind.STATE)):
-        tables = [own[state.name].read(fractions, fractions) for own in guesses if state.name in own]
-        if tables and (state.scale == 1).all():
-            sizes = np.abs(np.vstack(tables)).max(axis=0)
-            powers = np.trunc(np.log(np.where(sizes > _NOISE, sizes, 1)) / np.log(_BASE))
-            if powers.any():
-                result[state] = _BASE**powers
     return result

@@ -6,7 +6,6 @@ import copy
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from types import MappingProxyType
@@ -29,7 +28,7 @@ from casadi_penalty.control.trajectory import Arc, Trajectory
 from casadi_penalty.control.transcription.program import Program
 from casadi_penalty.files import AnyPath, write_file
 from casadi_penalty.nlp.failure import outcome
-from casadi_penalty.sqp.result import Result, Status
+from casadi_penalty.sqp.result import Result
 
 
 class Refinement(NamedTuple):
@@ -366,17 +365,6 @@ def totals_of(results: Iterable[Result]) -> dict[str, float]:
 def trajectory_of(solution: OcpSolution) -> Trajectory:
     """Return a solution's point of its program. One that was loaded has none, and raises."""
     return solution._path
-
-
-def result_of(solution: OcpSolution) -> Result:
-    return solution._result
-
-
-def inaccurate(solution: OcpSolution, message: str) -> OcpSolution:
-    """Return a solution of its mesh as a failure to solve the continuous problem."""
-    failure = copy.copy(solution)
-    failure._result = replace(solution._result, status=Status.INACCURATE, message=message)
-    return failure
 
 
 def arcs_of(solution: OcpSolution) -> list[Arc]:

@@ -282,7 +282,7 @@ MISTAKES = {
     "state 'x' is not a parameter": lambda ocp, x, u: ocp.set_value(x, 1),
     "horizon T must be positive": lambda ocp, x, u: Ocp(T=-1),
     "0 algebraic equations for 1": lambda ocp, x, u: (ocp.algebraic("z"), ocp.solve()),
-    "index is above 1": higher_index,
+    "derivative of equation 0, and so of the control 'u'": higher_index,
     "start value of state 'y': no number": lambda ocp, x, u: ocp.state("y", start=np.inf),
     "'methd'. Did you mean 'method'": lambda ocp, x, u: ocp.solve(methd="radau"),
     "Unknown method 'euler'": lambda ocp, x, u: ocp.solve("euler"),

@@ -9,25 +9,25 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.trajectory import Arc, Trajectory
+from casadi_penalty.control.accuracy.error import Gaps, integrals
+from casadi_penalty.control.accuracy.measures import least_size, signs, variations
+from casadi_penalty.control.costates import adjoints
+from casadi_penalty.control.statement.symbols import Kind
+from casadi_penalty.control.trajectory import Trajectory
 from casadi_penalty.control.transcription.evaluation import at_each
-from casadi_penalty.control.transcription.expressions import kept, stage
+from casadi_penalty.control.transcription.expressions import kept
 from casadi_penalty.control.transcription.layout import Layout
 from casadi_penalty.control.transcription.mesh import SAME, Mesh, nearest
 from casadi_penalty.control.transcription.program import Program
+from casadi_penalty.control.transcription.transcription import UNKNOWNS, VARIABLES
 
-# A cost of 0 has no relative error. Its size is at least its change when the unknowns change by this share.
-_NUDGE = 1e-3
-# Unknowns that are 0 are nudged as if they were this large.
-_SMALLEST = 1e-4
 _BESIDE, _NONE = 1 / 16, np.zeros(0)
 
 
 class Gain(NamedTuple):
-    """The cost's estimated error, relative to `size`, and each interval's part in it by phase."""
+    """The cost's estimated error, relative to its size, and each interval's part in it by phase."""
 
     total: float
-    size: float
     parts: dict[int, Vector]
 
 
@@ -42,7 +42,7 @@ def halved(mesh: Mesh, switches: Vector = _NONE) -> Mesh:
     return Mesh(points, tuple(mesh.methods[int(place)] for place in places[:-1]))
 
 
-def gain(coarse: Trajectory, fine: Trajectory, start: Vector) -> Gain:
+def gain(coarse: Trajectory, fine: Trajectory, start: Vector, gaps: Mapping[int, Gaps]) -> Gain:
     """`start` is the coarse solution on the fine mesh.
 
     An error that falls at least as fast as the intervals' length is at most twice the difference of the two
@@ -50,7 +50,7 @@ def gain(coarse: Trajectory, fine: Trajectory, start: Vector) -> Gain:
     Δw·(∇L(start) / 2 − λ_w) and −λ_g·Δg, and each term has its place in time.
     """
     point, layouts = fine.point, (fine.transcription.variables, fine.transcription.rows)
-    size = _size(fine)
+    size = cost_size(fine)
     difference = max(abs(coarse.point.f - point.f) * _is_soft(fine), abs(_merit(coarse) - _merit(fine)))
     _, g, slope = _lagrangian(fine, start, point.lam_g)
     terms = (start - point.x) * (slope - point.lam_x) / 2, point.lam_g * (point.g - g)
@@ -63,10 +63,8 @@ def gain(coarse: Trajectory, fine: Trajectory, start: Vector) -> Gain:
         parts[number] = np.add(
             *(_by_interval(*pair, number, mesh) for pair in zip(layouts, terms, strict=True))
         )
-        finer = np.add.reduceat(
-            _integrals(carried, other), np.searchsorted(other.part.mesh, mesh[:-1] - SAME)
-        )
-        quadrature[number] = np.abs(_integrals(coarse, arc) - finer).sum(axis=1) + 1e-300 * np.diff(mesh)
+        finer = np.add.reduceat(integrals(carried, other), np.searchsorted(other.part.mesh, mesh[:-1] - SAME))
+        quadrature[number] = np.abs(integrals(coarse, arc) - finer).sum(axis=1) + 1e-300 * np.diff(mesh)
     # The rest of the difference is that the two meshes integrate the same path differently.
     rest = abs(coarse.point.f - _lagrangian(fine, start, point.lam_g)[0].item())
     whole = sum(own.sum() for own in quadrature.values())
@@ -74,7 +72,12 @@ def gain(coarse: Trajectory, fine: Trajectory, start: Vector) -> Gain:
     total, whole = 2 * difference / size, sum(own.sum() for own in parts.values())
     for number, own in parts.items():
         parts[number] = total * (own / whole if whole else np.diff(coarse.arcs[number].part.mesh))
-    return Gain(total, size, parts)
+    own_effects = {n: np.nan_to_num(own / size, nan=1.0) for n, own in effects(coarse, gaps).items()}
+    if (effect := abs(sum(own.sum() for own in own_effects.values()))) > total:
+        return Gain(
+            float(effect), {number: np.abs(own) + parts[number] for number, own in own_effects.items()}
+        )
+    return Gain(total, parts)
 
 
 def _is_soft(path: Trajectory) -> bool:
@@ -87,12 +90,45 @@ def _merit(path: Trajectory) -> float:
     return point.f + float(point.lam_g @ (point.g - np.clip(point.g, limits["lbg"], limits["ubg"])))
 
 
-def _size(path: Trajectory) -> float:
-    w, nothing = path.point.x, np.zeros(len(path.point.g))
-    nudge = _NUDGE * np.maximum(np.abs(w), _SMALLEST) * np.random.default_rng(0).choice([-1, 1], len(w))
-    (f, _, slope), (other, _, _) = (_lagrangian(path, at, nothing) for at in (w, w + nudge))
-    changes = np.abs(slope) @ np.abs(nudge), abs((other - f).item() - slope @ nudge)
-    return max(abs(path.point.f), *np.nan_to_num(changes, posinf=0), 1e-300)
+def cost_size(path: Trajectory) -> float:
+    """Return what an error in the cost is measured against: the cost, unless that is as good as 0."""
+    w, nothing, blocks = path.point.x, np.zeros(len(path.point.g)), path.transcription.variables.blocks
+    spans = np.zeros(len(w))
+    for number, arc in path.arcs.items():
+        own = variations(arc)
+        for kind, span in zip(UNKNOWNS, own, strict=False):
+            spans[blocks[number, kind].positions] = span
+    spans[blocks[VARIABLES].positions] = own.c[: path.model.first.size(Kind.VARIABLE)]
+    f, _, slope = _lagrangian(path, w, nothing)
+
+    def change(share: float) -> Vector:
+        nudge = share * spans * signs(len(w))
+        return np.abs(slope) @ np.abs(nudge) + np.abs(
+            _lagrangian(path, w + nudge, nothing)[0] - f - slope @ nudge
+        )
+
+    return max(abs(path.point.f), least_size(change).item())
+
+
+def change_with(path: Trajectory, p: Vector) -> float:
+    """Return the relative change in the optimal cost with other parameters, to first order."""
+    point = path.point
+    (f, g, _), (other_f, other_g, _) = (
+        _lagrangian(own, point.x, point.lam_g) for own in (path, Trajectory(path.program, p, point))
+    )
+    return float(np.nan_to_num(abs((other_f - f).item() + point.lam_g @ (other_g - g))) / cost_size(path))
+
+
+def effects(path: Trajectory, gaps: Mapping[int, Gaps]) -> dict[int, Vector]:
+    """Return the change in the cost if each interval were integrated accurately, to first order.
+
+    Two meshes that both miss a short pulse agree in cost, but this sees it.
+    """
+    found = {}
+    for number, own in gaps.items():
+        at_nodes, weights = adjoints(path, path.arcs[number])
+        found[number] = (own.states * at_nodes[:, 1:].T).sum(axis=1) + own.integrals @ weights
+    return found
 
 
 def _lagrangian(path: Trajectory, w: Vector, multipliers: Vector) -> list[Vector]:
@@ -116,15 +152,6 @@ def _by_interval(layout: Layout, terms: Vector, phase: int, mesh: Vector) -> Vec
             numbers = np.clip(np.searchsorted(mesh, at) - 1, 0, len(sums) - 1)
             np.add.at(sums, numbers, terms[block.positions].sum(axis=1))
     return sums
-
-
-def _integrals(path: Trajectory, arc: Arc) -> Vector:
-    part, integrand = arc.part, path.program.graph.totals.integrands[arc.part.number]
-    table = np.zeros((part.intervals, integrand.numel_out(0)))
-    for scheme, numbers in part.by_scheme(np.arange(part.intervals)) if table.size else ():
-        inputs = part.inputs(arc.values, scheme, numbers)
-        table[numbers] = at_each(stage(arc.model, scheme, integrand), len(numbers), *inputs)[1].T
-    return table
 
 
 def level(parts: Mapping[int, Vector], total: float) -> float:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.control.accuracy.measures import variations
 from casadi_penalty.control.accuracy.splitting import DEGREES, Freedom
 from casadi_penalty.control.accuracy.structure import Structure
 from casadi_penalty.control.trajectory import Arc
-from casadi_penalty.control.transcription.mesh import SAME, Mesh, nearest
+from casadi_penalty.control.transcription.mesh import Mesh, among
 from casadi_penalty.control.transcription.method import Method
 
 _TAUS = (1 - np.cos(np.pi * (np.arange(10) + 0.5) / 10)) / 2
@@ -27,10 +28,10 @@ def merged(arc: Arc, structure: Structure, kept: Vector, free: Freedom, tol: flo
     if not free.points:
         return Mesh(part.mesh, part.methods)
     fractions, numbers = arc.within(_TAUS)
-    x, *others, _ = arc.interpolate(fractions, numbers)
-    states, inputs = (
-        (own / np.abs(own).max(axis=1, initial=1)[:, None]).T / tol for own in (x, np.vstack(others))
-    )
+    x, u, z, q, _ = arc.interpolate(fractions, numbers)
+    spans = variations(arc)
+    sizes = np.concatenate([spans.u, spans.z, np.abs(q).max(axis=1, initial=1e-300)])
+    states, inputs = x.T / spans.x / tol, np.vstack([u, z, q]).T / sizes / tol
 
     def joined(first: int, last: int) -> Method | None:
         """Return the simplest method that can stand for the intervals from `first` up to `last`."""
@@ -38,7 +39,8 @@ def merged(arc: Arc, structure: Structure, kept: Vector, free: Freedom, tol: flo
         local = 2 * (fractions[own] - part.mesh[first]) / (part.mesh[last] - part.mesh[first]) - 1
         if free.holding:
             method = replace(
-                method, constant_controls=bool(structure.may_hold and part.held[first:last].any())
+                method,
+                constant_controls=bool(structure.may_hold[first:last].all() and part.held[first:last].any()),
             )
         for trial in [replace(method, degree=degree) for degree in DEGREES] if free.degree else [method]:
             scheme = trial.scheme()
@@ -49,7 +51,7 @@ def merged(arc: Arc, structure: Structure, kept: Vector, free: Freedom, tol: flo
                 return trial
         return None
 
-    fixed = np.abs(kept[nearest(kept, part.mesh)] - part.mesh) <= SAME
+    fixed = among(part.mesh, kept)
     fixed[1:-1] |= np.array([structure.parts(k) for k in range(1, part.intervals)], bool)
     ends, points, methods = np.flatnonzero(fixed), [0], []
     while (first := points[-1]) < part.intervals:

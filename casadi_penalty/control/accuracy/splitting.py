@@ -59,7 +59,7 @@ class Splitter:
         self._mesh, self._structure, self._worst, self._free, self._tol = mesh, structure, worst, free, tol
         self._excess = excess = Excess(*np.minimum(excess, 1e12))
         self.urgency = np.max(excess, axis=0)
-        self._holding = free.holding and structure.may_hold
+        self._holding = free.holding & structure.may_hold
         # A path that is stopped at one time slips through at the next, so guard all round an obstacle.
         widths, gross = np.diff(mesh.points), np.flatnonzero(worst.amount > _GROSS)
         gross = gross[
@@ -100,14 +100,21 @@ class Splitter:
         """Put mesh points on a switch, on a junction or on the peak of a violation."""
         structure, excess, worst = self._structure, self._excess, self._worst
         junctions, low = structure.junctions(k), self._low(method)
-        held = replace(low, constant_controls=True) if self._holding else low
+        held = replace(low, constant_controls=True) if self._holding[k] else low
         inner = [junction for junction in junctions if junction[0] < junction[1]]
         if len(inner) > 2 and any(on_control for *_, on_control in inner):
             return _even(4, held)
         switch = structure.switch(k) if any(on_control for *_, on_control in junctions) else None
         overshoots = excess.violation[k] > 1 and structure.has_control(worst.row[k])
         if switch is not None and (overshoots or max(excess.dynamics[k], excess.gain[k]) > 1):
-            return Plan([0, max(switch - _SWITCH, 0), switch, min(switch + _SWITCH, 1)], [held] * 4)
+            near = (
+                replace(low, constant_controls=True)
+                if self._free.holding and structure.may_hold_briefly
+                else low
+            )
+            return Plan(
+                [0, max(switch - _SWITCH, 0), switch, min(switch + _SWITCH, 1)], [held, near, near, held]
+            )
         if excess.violation[k] > 1 and not (structure.is_active(k, worst.row[k]) or (overshoots and inner)):
             around = worst.tau[k] + max(worst.reach[k], 0.02) * np.array([-1, -0.3, 0, 0.3, 1])
             taus = [0, *around[(around > 0.02) & (around < 0.98)]]
@@ -117,7 +124,7 @@ class Splitter:
             return None
         cuts = {0.0: self._released(k, method)}
         for early, late, on_control in inner:
-            within = held if on_control and self._holding else method
+            within = held if on_control and self._holding[k] else method
             cuts |= {early: within, (early + late) / 2: within, late: self._released(k, method)}
         cuts.pop(1.0, None)
         return _halved(Plan(list(cuts), list(cuts.values())))
@@ -153,7 +160,7 @@ class Splitter:
 
     def _released(self, k: int, method: Method) -> Method:
         """Return the method with a polynomial control, but on a singular arc, where that would chatter."""
-        if not self._holding or self._structure.singular[k]:
+        if not self._free.holding or (self._holding[k] and self._structure.singular[k]):
             return method
         return replace(method, constant_controls=False)
 

@@ -39,18 +39,13 @@ class Structure:
         decided = rows.controls.T @ self._active | self._active[~rows.on_controls].any(axis=0)
         # Whether the cost's slope in some control is 0 throughout an interval, and so does not decide it.
         self.singular = np.logical_and.reduceat((~decided[linear]).any(axis=0), self._first[:-1])
-        # A control that is constant over an interval cannot keep an equation that changes along it.
-        # And one whose rate matters should be continuous.
-        self.may_hold = (
-            bool(arc.model.size(Kind.CONTROL))
-            and not arc.model.rates
-            and not any(
-                equality
-                and row.uses(Kind.CONTROL)
-                and row.uses(Kind.STATE, Kind.ALGEBRAIC, Kind.TIME, Kind.SIGNAL)
-                for row, equality in zip(rows.rows, rows.equalities, strict=True)
-            )
+        # A control that is constant over an interval cannot follow a limit that changes along it. And one
+        # whose rate matters should be continuous.
+        self.may_hold_briefly = bool(
+            arc.model.size(Kind.CONTROL) and not (arc.model.rates or (rows.mixed & rows.equalities).any())
         )
+        follows = np.logical_or.reduceat(self._active[rows.mixed].any(axis=0), self._first[:-1])
+        self.may_hold = ~follows & self.may_hold_briefly
         self._range = np.maximum(np.ptp(arc.values.u, axis=1), 1e-6)
 
     def is_active(self, interval: int, row: int) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.control.accuracy.measures import fractions_at, inputs_at, scan, variations
 from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.model import Dynamics
 from casadi_penalty.control.statement.symbols import Kind
@@ -17,13 +18,10 @@ from casadi_penalty.control.transcription.evaluation import at_each
 from casadi_penalty.control.transcription.expressions import kept
 from casadi_penalty.control.transcription.layout import Integers
 
-# The search looks at this many times in a phase, and at least at this many in an interval.
-_IN_PHASE, _IN_INTERVAL = 2000, 16
+# The search looks at least at this many times in an interval.
+_IN_INTERVAL = 16
 # Then it closes in on each peak, by a factor of four at a time.
 _ZOOM, _ZOOMS = np.linspace(-1, 1, 9), 5
-# A limit below 1, such as the square of a thin obstacle's radius, also counts on its own scale: a violation
-# of a share s of it is an error of s to this power. It is at least so much of the row's sensitivity.
-_POWER, _LEAST_SIZE = 1.5, 1e-4
 # A row is at its limit within this share of its sensitivity.
 _REACHED = 1e-7
 
@@ -31,7 +29,7 @@ _REACHED = 1e-7
 class Violations(NamedTuple):
     """The worst in each interval."""
 
-    # Relative to the row's size.
+    # Relative to the row's change when every unknown varies as it does along the path.
     amount: Vector
     # Its number in `PathRows.rows`.
     row: Integers
@@ -47,6 +45,8 @@ class PathRows:
         self.rows = [row for row in model.rows if row.soft == np.inf and row not in model.own_rows]
         self.on_controls = np.array([row.uses(Kind.CONTROL) for row in self.rows], bool)
         self.equalities = np.array([ca.is_equal(row.lower, row.upper, 2) for row in self.rows], bool)
+        # Those that tie a control to something that changes within an interval.
+        self.mixed = self.on_controls & np.array([_changes(model, row) for row in self.rows], bool)
         values, lower, upper = (
             ca.vertcat(ca.SX(0, 1), *(getattr(row, part) for row in self.rows))
             for part in ("expression", "lower", "upper")
@@ -56,14 +56,16 @@ class PathRows:
         unknowns = ca.vertcat(*inputs[1:4], inputs[5][: model.size(Kind.VARIABLE), 0])
         slopes = ca.jacobian(model.pointwise("rows", values)(*inputs), unknowns)
         sizes = ca.SX.sym("sizes", unknowns.numel())
-        terms = model.pointwise("terms", ca.vertcat(ca.SX(0, 1), *map(_terms, self.rows)))(*inputs)
-        self._measure = ca.Function("measure", [*inputs, sizes], [ca.densify(ca.fabs(slopes) @ sizes), terms])
-        # The rows of states that could be touched at any time, unlike a limit that is a function of time.
+        self._measure = ca.Function("measure", [*inputs, sizes], [ca.densify(ca.fabs(slopes) @ sizes)])
+        # The curved rows of states that could be touched at any time, unlike a limit that depends on it.
         time, x = inputs[:2]
         rows = ca.vertsplit(model.pointwise("rows", values)(*inputs))
-        self.obstacles = ~(self.on_controls | self.equalities) & np.array(
-            [not ca.depends_on(row, time) or ca.depends_on(ca.jacobian(row, x), time) for row in rows], bool
-        )
+
+        def is_obstacle(row: ca.SX) -> bool:
+            slope = ca.jacobian(row, x)
+            return ca.depends_on(slope, x) and (ca.depends_on(slope, time) or not ca.depends_on(row, time))
+
+        self.obstacles = ~(self.on_controls | self.equalities) & np.array(list(map(is_obstacle, rows)), bool)
         # Which controls each row has.
         self.controls = np.array(ca.DM(ca.jacobian_sparsity(values, model.stack(Kind.CONTROL)), 1), bool)
 
@@ -71,19 +73,19 @@ class PathRows:
         """Return how far each row is below its lower limit, and above its upper: (2, rows, times)."""
         return at_each(self._beyond, len(taus), *_inputs(arc, numbers, taus))[0].reshape(2, -1, len(taus))
 
-    def measure(self, arc: Arc, numbers: Integers, taus: Vector) -> tuple[Vector, Vector]:
-        """Return each row's change if every unknown changed by its own size, and the size of its terms."""
-        x, u, z, _, c = arc.values
-        own = (x, u, z, c[: arc.model.size(Kind.VARIABLE), None])
-        sizes = np.concatenate([np.abs(values).max(axis=1, initial=1) for values in own])
-        sensitivity, terms = at_each(self._measure, len(taus), *_inputs(arc, numbers, taus), sizes)
-        return np.nan_to_num(sensitivity, posinf=0), terms
+    def measure(self, arc: Arc, numbers: Integers, taus: Vector) -> Vector:
+        """Return each row's sensitivity: its change if every unknown changed by as much as it varies."""
+        x, u, z, _, c = variations(arc)
+        sizes = np.concatenate([x, u, z, c[: arc.model.size(Kind.VARIABLE)]])
+        return np.nan_to_num(
+            at_each(self._measure, len(taus), *_inputs(arc, numbers, taus), sizes)[0], posinf=0
+        )
 
     def active(self, arc: Arc, numbers: Integers, taus: Vector) -> NDArray[np.bool_]:
         """Return whether each row is at its lower limit, and at its upper: (2, rows, times)."""
         if not self.rows:
             return np.zeros((2, 0, len(taus)), bool)
-        return self.beyond(arc, numbers, taus) >= -_REACHED * self.measure(arc, numbers, taus)[0]
+        return self.beyond(arc, numbers, taus) >= -_REACHED * self.measure(arc, numbers, taus)
 
 
 def path_rows(model: Dynamics) -> PathRows:
@@ -97,10 +99,9 @@ def violations(arc: Arc, noise: float) -> Violations:
     # A control's own bounds are kept by clipping.
     if arc.model.discrete or all(row.bounds and row.uses(Kind.CONTROL) for row in rows.rows):
         return worst
-    counts = np.maximum(np.ceil(_IN_PHASE * np.diff(arc.part.mesh)).astype(int), _IN_INTERVAL)
-    firsts, numbers = np.cumsum(counts) - counts, np.repeat(np.arange(count), counts)
-    steps = 1 / (counts - 1)
-    taus = (np.arange(len(numbers)) - firsts[numbers]) * steps[numbers]
+    numbers, taus = scan(arc.part, _IN_INTERVAL)
+    counts = np.bincount(numbers)
+    firsts, steps = np.cumsum(counts) - counts, 1 / (counts - 1)
 
     def excess(numbers: Integers, taus: Vector) -> Vector:
         return np.nan_to_num(rows.beyond(arc, numbers, taus).max(axis=0), nan=-1e300, neginf=-1e300)
@@ -112,7 +113,7 @@ def violations(arc: Arc, noise: float) -> Violations:
     hope = 2 * table - np.minimum(before, after)
     row, at = np.nonzero((table >= np.maximum(before, after)) & (hope > 0))
     if len(at):
-        sensitivity = rows.measure(arc, numbers[at], taus[at])[0][row, np.arange(len(at))]
+        sensitivity = rows.measure(arc, numbers[at], taus[at])[row, np.arange(len(at))]
         row, at = (own[hope[row, at] > noise * sensitivity] for own in (row, at))
     if not len(at):
         return worst
@@ -124,29 +125,21 @@ def violations(arc: Arc, noise: float) -> Violations:
         found = excess(np.repeat(own, len(_ZOOM)), trials.ravel()).reshape(-1, *trials.shape)[row, each]
         tau, height, step = trials[each, found.argmax(axis=1)], found.max(axis=1), step / 4
         reach = np.maximum(reach, (found > 0).sum(axis=1) * step / 2)
-    sensitivity, terms = (table[row, each] for table in rows.measure(arc, own, tau))
-    height, size = (
-        np.maximum(height - noise * sensitivity, 0),
-        np.where(terms > 0, np.maximum(terms, 1), sensitivity),
-    )
-    amounts = height / np.where(sensitivity > 0, np.minimum(sensitivity, size), np.maximum(size, 1))
-    small = np.where(terms > 0, np.maximum(terms, _LEAST_SIZE * sensitivity), np.inf)
-    amounts = np.maximum(amounts, np.minimum(height / small, 1) ** _POWER)
+    sensitivity = rows.measure(arc, own, tau)[row, each]
+    height = np.maximum(height - noise * sensitivity, 0)
+    amounts = height / np.maximum(sensitivity, height + 1e-300)
     order = np.argsort(amounts)
     for column, values in zip(worst, (amounts, row, tau, reach), strict=True):
         column[own[order]] = values[order]
     return worst
 
 
+def _changes(model: Dynamics, row: Row) -> bool:
+    function = model.pointwise("row", row.expression)
+    return any(function.jac_sparsity(0, k).nnz() for k in (0, 1, 3)) or (
+        row.uses(Kind.SIGNAL) and ca.is_equal(row.lower, row.upper, 2)
+    )
+
+
 def _inputs(arc: Arc, numbers: Integers, taus: Vector) -> list[Vector]:
-    fractions = arc.part.mesh[numbers] + np.diff(arc.part.mesh)[numbers] * taus
-    return [arc.times(fractions), *arc.interpolate(fractions, numbers)]
-
-
-def _terms(row: Row) -> ca.SX:
-    """Return the size of what a row compares: its limit, or else the two sides of its difference."""
-    value, limits = row.expression, ca.fabs(ca.vertcat(row.lower, row.upper))
-    limit = ca.mmax(ca.if_else(limits < np.inf, limits, 0))
-    if value.is_op(ca.OP_SUB) or value.is_op(ca.OP_ADD):
-        limit = ca.if_else(limit > 0, limit, ca.fmax(ca.fabs(value.dep(0)), ca.fabs(value.dep(1))))
-    return ca.densify(limit)
+    return inputs_at(arc, fractions_at(arc.part, numbers, taus), numbers)

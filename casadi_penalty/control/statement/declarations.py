@@ -10,7 +10,7 @@ import casadi as ca
 
 from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.profiles import Profile, number, profile
-from casadi_penalty.control.statement.symbols import Kind, Quantity, Symbols
+from casadi_penalty.control.statement.symbols import RUNNING, Kind, Quantity, Symbols, When
 from casadi_penalty.control.statement.tables import Table
 
 
@@ -47,6 +47,15 @@ class Phase:
         """Return its start and length: as symbols, or from each quantity's value."""
         t0 = sum(self.origin.horizon(value)) if isinstance(self.origin, Phase) else value(self.origin)
         return Horizon(t0, value(self.T))
+
+    def at(self, symbols: Symbols, column: ca.SX, when: When) -> ca.SX:
+        """Return a pointwise expression as it is at the start or the end."""
+        running = dict.fromkeys(role.quantity for role in symbols.roles(column) if role.kind in RUNNING)
+        now, then = [own.symbol for own in running], [own.symbols[when] for own in running]
+        if ca.depends_on(column, symbols.t):
+            t0, T = self.horizon()
+            now, then = [symbols.t, *now], [t0 if when is When.START else t0 + T, *then]
+        return ca.substitute(column, ca.vertcat(ca.SX(0, 1), *now), ca.vertcat(ca.SX(0, 1), *then))
 
     def expected(self, profiles: Mapping[str, Profile]) -> Horizon:
         """Return its start and length, or the guess for one that is free."""

@@ -11,8 +11,11 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.declarations import Declarations, Phase
+from casadi_penalty.control.statement.index import Reduced, reduced
 from casadi_penalty.control.statement.profiles import Profile
 from casadi_penalty.control.statement.rates import at_end, memories
+from casadi_penalty.control.statement.rewriting import Rewriter
+from casadi_penalty.control.statement.survey import Place
 from casadi_penalty.control.statement.symbols import RUNNING, TERMS, Kind, Quantity, Role, When, is_global
 
 CONSTANTS = (Kind.VARIABLE, Kind.PARAMETER)
@@ -34,12 +37,18 @@ class Dynamics:
     """
 
     def __init__(
-        self, declared: Declarations, phase: Phase, rows: list[Row], units: Mapping[Quantity, Unit]
+        self,
+        declared: Declarations,
+        phase: Phase,
+        rows: list[Row],
+        units: Mapping[Quantity, Unit],
+        rewriter: Rewriter | None = None,
     ) -> None:
-        """`units` replace the scales that were declared."""
-        self.symbols, self.phase, self.number = declared.symbols, phase, phase.number
+        """`units` replace the scales that were declared. Pointwise expressions go through `rewriter`."""
+        self.symbols, self.phase, self.number, self.rewriter = declared.symbols, phase, phase.number, rewriter
         self.discrete, self.held, self.rates = phase.discrete, phase.held, dict(phase.rates)
         own = [q for q in self.symbols.quantities.values() if q.kind in CONSTANTS or q.phase == phase.number]
+        own += [rewriter.settings] if rewriter and rewriter.settings else []
         self.quantities = {kind: [q for q in own if q.kind is kind] for kind in (*RUNNING, *CONSTANTS)}
         self.origin, self.scale = {}, {}
         for kind, quantities in self.quantities.items():
@@ -52,45 +61,58 @@ class Dynamics:
                 self._entries[quantity] = slice(first, first := first + quantity.size)
         self.c = ca.vertcat(*map(self.stack, CONSTANTS))
         self.t0, self.T = map(self.in_c, phase.horizon())
+        t0_is_free, T_is_free = (ca.depends_on(own, self.stack(Kind.VARIABLE)) for own in (self.t0, self.T))
+        self.t0_is_known, self.is_free = not t0_is_free, t0_is_free or T_is_free
 
         dynamics, ties = memories(declared, phase)
         dynamics |= phase.dynamics
         self._check(dynamics)
         slopes = ca.vertcat(*(dynamics[state] for state in self.quantities[Kind.STATE]))
+        equations, constraints = self._of_index_one(slopes)
         if self.discrete:
             slopes -= self.origin[Kind.STATE]
         self.ode = self.pointwise("ode", slopes / self.scale[Kind.STATE])
-        self.alg = self.pointwise("alg", phase.equations)
-        # Those that hold along its path.
-        self.rows = [row for row in rows if row.on_path and row.phase == phase.number]
-        self.own_rows = ties
-        for index, equation in enumerate(ca.vertsplit(phase.equations)):
-            name, zero = f"algebraic equation {phase.prefix}{index}", ca.SX(0)
-            self.own_rows.append(
-                Row(name, equation, zero, zero, self.symbols.roles(equation), phase=phase.number)
+        self.alg = self.pointwise("alg", equations)
+        # The equations that belong to its dynamics.
+        self.own_rows = ties + [
+            self._equation(f"algebraic equation {phase.prefix}{index}", equation)
+            for index, equation in enumerate(ca.vertsplit(equations))
+        ]
+        # What a start must meet, if the index is above 1.
+        self.start_rows = [
+            self._equation(
+                f"{'the derivative of ' * order}algebraic equation {phase.prefix}{index} at the start",
+                phase.at(self.symbols, constraint, When.START),
             )
-        self.rows += self.own_rows
+            for index, order, constraint in constraints
+        ]
+        self.side_rows = rewriter.rows(self.symbols, self.number) if rewriter else []
+        # All that hold along its path.
+        self.rows = [row for row in rows if row.phase == phase.number and row.on_path]
+        self.rows += self.own_rows + self.side_rows
 
-    def _check(self, dynamics: Mapping[Quantity, ca.SX]) -> None:
-        equations = self.phase.equations
-        if all(state.hidden for state in self.quantities[Kind.STATE]):
-            owner = f"phase {self.phase.name!r}" if self.number else "Ocp"
-            raise ValueError(f"The {owner} has no state. Declare one with state().")
-        for state in self.quantities[Kind.STATE]:
-            if state not in dynamics:
-                raise ValueError(f"The {state} has no dynamics. Give them with set_der() or set_next().")
-        z = self.stack(Kind.ALGEBRAIC)
+    def _equation(self, name: str, residual: ca.SX) -> Row:
+        return Row(name, residual, ca.SX(0), ca.SX(0), self.symbols.roles(residual), phase=self.number)
+
+    def _of_index_one(self, slopes: ca.SX) -> Reduced:
+        equations, z = self.phase.equations, self.stack(Kind.ALGEBRAIC)
         names = ", ".join(repr(quantity.name) for quantity in self.quantities[Kind.ALGEBRAIC]) or "none"
         if equations.numel() != z.numel():
             raise ValueError(
                 f"There are {equations.numel()} algebraic equations for {z.numel()} algebraic variables "
                 f"({names}). Give one equation for each with ocp.add_alg()."
             )
-        if z.numel() and ca.sprank(ca.jacobian_sparsity(equations, z)) < z.numel():
-            raise ValueError(
-                f"The algebraic equations do not determine the algebraic variables ({names}): "
-                "the DAE's index is above 1. Differentiate the equations that hold none of them."
-            )
+        if self.discrete and z.numel() and ca.sprank(ca.jacobian_sparsity(equations, z)) < z.numel():
+            raise ValueError(f"The algebraic equations do not determine the algebraic variables ({names}).")
+        return reduced(self.symbols, equations, z, self.stack(Kind.STATE), slopes, names)
+
+    def _check(self, dynamics: Mapping[Quantity, ca.SX]) -> None:
+        if all(state.hidden for state in self.quantities[Kind.STATE]):
+            owner = f"phase {self.phase.name!r}" if self.number else "Ocp"
+            raise ValueError(f"The {owner} has no state. Declare one with state().")
+        for state in self.quantities[Kind.STATE]:
+            if state not in dynamics:
+                raise ValueError(f"The {state} has no dynamics. Give them with set_der() or set_next().")
 
     def size(self, kind: Kind) -> int:
         return len(self.scale[kind])
@@ -138,8 +160,12 @@ class Dynamics:
                 lower[at], upper[at] = ca.fmax(lower[at], row.lower), ca.fmin(upper[at], row.upper)
         return lower, upper
 
-    def pointwise(self, name: str, expression: ca.SX) -> ca.Function:
-        """Return an expression as a Function of (t, x, u, z, q, c)."""
+    def pointwise(
+        self, name: str, expression: ca.SX, rewriter: Callable[[ca.SX], ca.SX] | None = None
+    ) -> ca.Function:
+        """Return an expression as a Function of (t, x, u, z, q, c), through its own rewriter or another."""
+        if rewriter := rewriter or self.rewriter:
+            expression = rewriter(expression)
         stacks = [self.stack(kind) for kind in RUNNING]
         unscaled = [
             ca.DM(self.origin[kind]) + stack * ca.DM(self.scale[kind])
@@ -186,6 +212,7 @@ class Model:
         declared: Declarations,
         keep: Callable[[Row], bool] = lambda _: True,
         units: Mapping[Quantity, Unit] | None = None,
+        rewriters: Mapping[int, Rewriter] | None = None,
     ) -> None:
         self.symbols, self.objective, self.revision = declared.symbols, declared.objective, declared.revision
         rows = list(filter(keep, declared.rows))
@@ -197,11 +224,17 @@ class Model:
             _check_unused(declared, [*used, *(role for row in rows for role in row.roles)])
         else:
             stages.insert(0, root)
-        self.phases = {phase.number: Dynamics(declared, phase, rows, units or {}) for phase in stages}
+        self.phases = {
+            phase.number: Dynamics(declared, phase, rows, units or {}, (rewriters or {}).get(phase.number))
+            for phase in stages
+        }
         # Every phase knows the constants.
         self.first = self.phases[stages[0].number]
-        self.rows = rows + [row for phase in self.phases.values() for row in phase.own_rows]
+        self.rows = rows
+        for phase in self.phases.values():
+            self.rows += [*phase.own_rows, *phase.side_rows, *filter(keep, phase.start_rows)]
         terms = dict.fromkeys(role.quantity for role in used if role.kind in TERMS)
+        self.integrals = [quantity for quantity in terms if quantity.kind is Kind.INTEGRAL]
         self.samples = [quantity for quantity in terms if quantity.kind is Kind.SAMPLE]
         summed = {quantity.phase for quantity in terms if quantity.kind is Kind.SUM}
         # The phases whose mesh is a part of the problem, so that a finer one would pose another.
@@ -211,6 +244,23 @@ class Model:
         if quantity.kind not in CONSTANTS and quantity.phase not in self.phases:
             raise ValueError(f"The {quantity} was declared after this solve.")
         return self.phases.get(quantity.phase, self.first)
+
+    def places(self, number: int) -> list[Place]:
+        """Return the user's expressions that change along a phase, each with its name."""
+        own = self.phases[number]
+        return [
+            *(
+                Place(f"the dynamics of {state.name}", slope, True)
+                for state, slope in own.phase.dynamics.items()
+            ),
+            Place("the algebraic equations", own.phase.equations, True),
+            *(
+                Place("an integral", self.symbols.terms[q].expression)
+                for q in self.integrals
+                if self.owner(q) is own
+            ),
+            *(Place(row.name, row.expression) for row in own.rows if row not in own.own_rows + own.side_rows),
+        ]
 
     def sample_fractions(self, profiles: Mapping[str, Profile]) -> dict[Quantity, Vector]:
         """Return the times of each sample as fractions of its phase."""

@@ -33,13 +33,15 @@ class Profile:
     read: Callable[[Vector, Vector], Vector]
     # Whether it is read at both ends of an interval. Any other is held at its value in the middle.
     joined: bool = False
-    # Whether it is a function of time, which a finer mesh follows better.
+    # Whether it is a function of time.
     smooth: bool = False
     # Where it jumps or bends: as fractions of the horizon, and as times.
     fractions: Vector = field(default_factory=lambda: np.zeros(0))
     times: Vector = field(default_factory=lambda: np.zeros(0))
     # Samples that belong at the mesh points. Until `on_mesh` puts them there, they are evenly spaced.
     table: Vector | None = None
+    # The function of time, if it was given as an expression.
+    expression: ca.SX | None = None
 
 
 def profile(symbols: Symbols, quantity: Quantity, given: Any, t0: float) -> Profile:
@@ -54,7 +56,8 @@ def profile(symbols: Symbols, quantity: Quantity, given: Any, t0: float) -> Prof
     if isinstance(given, ca.SX):
         if any(role.kind is not Kind.TIME for role in symbols.roles(given, what)):
             raise ValueError(f"{what} may depend on ocp.t, but on no other symbol.")
-        given = ca.Function("profile", [symbols.t], [given])
+        function = profile(symbols, quantity, ca.Function("profile", [symbols.t], [given]), t0)
+        return replace(function, expression=ca.densify(given))
     if callable(given):
         entries(given(t0), quantity, what)
         return Profile(

@@ -19,7 +19,7 @@ from casadi_penalty.control.statement import calls, constraints, rates, tables
 from casadi_penalty.control.statement.declarations import Declarations, Phase
 from casadi_penalty.control.statement.guarded import guarded
 from casadi_penalty.control.statement.profiles import Profile
-from casadi_penalty.control.statement.symbols import GIVEN, RUNNING, TERMS, Kind, Quantity, Term, When
+from casadi_penalty.control.statement.symbols import GIVEN, TERMS, Kind, Quantity, Term, When
 
 # A number of entries, or (rows, columns).
 Size = int | tuple[int, int]
@@ -311,13 +311,7 @@ class Stage:
 
     def _at(self, expression: Any, when: When) -> ca.SX:
         phase, column = self._pointwise(expression, f"The argument of at_{when}()")
-        running = [quantity for quantity in self._symbols.quantities.values() if quantity.kind in RUNNING]
-        t0, T = phase.horizon()
-        now = ca.vertcat(self._symbols.t, *(quantity.symbol for quantity in running))
-        then = ca.vertcat(
-            t0 if when is When.START else t0 + T, *(quantity.symbols[when] for quantity in running)
-        )
-        return guarded(ca.substitute(column, now, then), self._symbols.columns(expression))
+        return guarded(phase.at(self._symbols, column, when), self._symbols.columns(expression))
 
 
 def declarations(stage: Stage) -> Declarations:

@@ -129,6 +129,10 @@ class Symbols:
         """Free the name of a quantity whose declaration was refused."""
         del self.quantities[quantity.name]
 
+    def unlisted(self, name: str, size: int, phase: int) -> Quantity:
+        """Return a varying parameter that only a rewritten model has."""
+        return self._create(name, Kind.SIGNAL, np.ones(size), phase, 1, hidden=True)
+
     def stand_in(self, kind: Kind, phase: int, term: Term, columns: int = 1) -> ca.SX:
         """Return new symbols for an integral, a sum or a sample."""
         size = term.expression.numel() * (1 if term.times is None else term.times.numel())

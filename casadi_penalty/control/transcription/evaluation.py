@@ -19,7 +19,7 @@ def at_each(function: ca.Function, count: int, *arguments: Vector) -> list[Vecto
     if count:
         buffer, run = _mapped(function, count).buffer()
         inputs = [np.ravel(np.asarray(argument, float), order="F") for argument in arguments]
-        inputs = [np.resize(values, count * function.nnz_in(k)) for k, values in enumerate(inputs)]
+        inputs = [_repeated(values, count * function.nnz_in(k)) for k, values in enumerate(inputs)]
         for k, values in enumerate(inputs):
             if values.size:
                 buffer.set_arg(k, values.data)
@@ -30,6 +30,12 @@ def at_each(function: ca.Function, count: int, *arguments: Vector) -> list[Vecto
         if buffer.ret():
             raise RuntimeError(f"The evaluation of {function.name()!r} failed.")
     return [values.T for values in results]
+
+
+def _repeated(values: Vector, size: int) -> Vector:
+    if values.size == size:
+        return values
+    return np.tile(values, -(-size // values.size))[:size] if values.size else np.zeros(size)
 
 
 def _mapped(function: ca.Function, count: int) -> ca.Function:

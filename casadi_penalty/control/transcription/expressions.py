@@ -7,20 +7,22 @@ and code generation sees the stages.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector, to_dm
+from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.model import Dynamics, Totals
 from casadi_penalty.control.statement.symbols import Kind, Quantity, When
 from casadi_penalty.control.transcription.interval import Interval, Scheme, between
 from casadi_penalty.control.transcription.layout import Integers, Key
 from casadi_penalty.control.transcription.mesh import nearest
 from casadi_penalty.control.transcription.transcription import (
+    MOVES,
     UNKNOWNS,
     VARIABLES,
     Part,
@@ -39,9 +41,15 @@ def kept(owner: Any, key: object, build: Callable[[], Any]) -> Any:
     return own[key]
 
 
+class _Moves(NamedTuple):
+    """How far each mesh point moves, and by what share each interval grows."""
+
+    points: ca.MX
+    growths: ca.MX
+
+
 class Graph:
-    def __init__(self, transcription: Transcription, hats: Mapping[int, ca.DM] | None = None) -> None:
-        """With `hats`, x ends in further unknowns. By phase, `hats` @ those is added to the mesh points."""
+    def __init__(self, transcription: Transcription) -> None:
         self._transcription, self._model = transcription, transcription.model
         model, parts = self._model, transcription.parts
         # p holds the parameters, and then for each phase q at both ends of each interval.
@@ -51,12 +59,12 @@ class Graph:
             shape = part.intervals, 2, part.model.size(Kind.SIGNAL)
             self.signals[number] = first + np.arange(np.prod(shape)).reshape(shape)
             first += self.signals[number].size
-        size, hats = transcription.variables.size, hats or {}
-        self._w = ca.MX.sym("w", size + sum(own.size2() for own in hats.values()))
-        self._p = ca.MX.sym("p", first)
-        self._moves: dict[int, ca.MX] = {}
-        for number, own in hats.items():
-            self._moves[number] = own @ self._w[size : (size := size + own.size2())]
+        self._w, self._p = ca.MX.sym("w", transcription.variables.size), ca.MX.sym("p", first)
+        self._moves = {
+            number: _Moves(*(self._of_moves(part, own) for own in (part.motion.moves, part.motion.growths)))
+            for number, part in parts.items()
+            if part.motion
+        }
         column = ca.vertcat(model.objective, *(row.expression for row in transcription.once))
         self.totals: Totals = kept(model, tuple(transcription.once), lambda: model.totals(column))
         self.nlp = {"x": self._w, "p": self._p, **self._assemble({})}
@@ -100,7 +108,22 @@ class Graph:
             rows += [] if part.sequential else [defects[number]]
             moves = self._moves.get(number)
             rows += [_path(part, kind, values[number], moves) for kind in UNKNOWNS if part.groups[kind]]
+            rows += self._at_events(part, values[number])
         return {"f": totals[0], "g": ca.veccat(ca.MX(0, 1), *rows, totals[1:, 0])}
+
+    def _at_events(self, part: Part, values: Values) -> list[ca.MX]:
+        """Return the constraints before jumps, the equations of crossings, and the ties of free points."""
+        model, moves, rows = part.model, self._moves.get(part.number), []
+        if part.jumping:
+            function = model.pointwise("ends", ca.vertcat(*(row.expression for row in part.jumping)))
+            rows.append(_read_at(part, function, values, part.before_jumps, 1.0, moves))
+        if part.events and part.motion:
+            for at, switch, value in part.events.equations:
+                function = kept(model, switch, partial(model.pointwise, "condition", switch.condition))
+                before = nearest(part.mesh, np.array([at])) - 1
+                rows.append(_read_at(part, function, values, before, 1.0, moves) - value)
+            rows.append(self._of_moves(part, part.motion.ties))
+        return rows
 
     def _evaluate(
         self, totals: Totals, values: Mapping[int, Values], kicks: Mapping[int, ca.MX], extra: Any = 0
@@ -135,9 +158,14 @@ class Graph:
         c = ca.vertcat(self._matrix(VARIABLES), self._p[: self._model.first.size(Kind.PARAMETER), 0])
         q = _cut(self._p, signals.reshape(2 * part.intervals, signals.shape[2]))
         if signals.size and part.number in self._moves:
-            q = _carried(q, part.mesh, self._moves[part.number])
+            q = _carried(q, part.mesh, self._moves[part.number].points)
         values = Values(x, u, z, q, c)
         return values._replace(x=_simulate(part, values, kicks)) if part.sequential else values
+
+    def _of_moves(self, part: Part, matrix: Vector) -> ca.MX:
+        rows, columns = np.nonzero(matrix)
+        sparse = ca.DM.triplet(rows.tolist(), columns.tolist(), to_dm(matrix[rows, columns]), *matrix.shape)
+        return ca.densify(sparse @ self._matrix((part.number, MOVES)).T)
 
     def _matrix(self, key: Key) -> ca.MX:
         return _cut(self._w, self._transcription.variables.blocks[key].positions)
@@ -156,9 +184,15 @@ def _carried(q: ca.MX, mesh: Vector, moves: ca.MX) -> ca.MX:
     return q + rises * ca.repmat(shares.T, q.size1(), 1)
 
 
-def _inputs(part: Part, values: Values, scheme: Scheme, numbers: Integers) -> list[Any]:
+def _inputs(
+    part: Part, values: Values, scheme: Scheme, numbers: Integers, moves: _Moves | None = None
+) -> list[Any]:
     *own, span, c = part.inputs(values, scheme, numbers)
-    return [*own, ca.reshape(to_dm(span.ravel(order="F")), 2, -1), c]
+    span = ca.reshape(to_dm(span.ravel(order="F")), 2, -1)
+    if moves is not None:
+        k = numbers.tolist()
+        span = ca.vertcat(span[0, :] + moves.points[k].T, span[1, :] * (1 + moves.growths[k].T))
+    return [*own, span, c]
 
 
 def _in_order(pieces: list[ca.MX], places: list[Integers]) -> ca.MX:
@@ -179,15 +213,12 @@ def stage(model: Dynamics, scheme: Scheme, integrand: ca.Function) -> ca.Functio
 
 
 def _stages(
-    part: Part, integrand: ca.Function, values: Values, kicks: ca.MX | None, moves: ca.MX | None
+    part: Part, integrand: ca.Function, values: Values, kicks: ca.MX | None, moves: _Moves | None
 ) -> tuple[ca.MX, ca.MX]:
     """Return the defects, a column for each state point after the first, and the integral."""
     defects, places, integral = [], [], 0
     for scheme, numbers in part.by_scheme(np.arange(part.intervals)):
-        inputs, width = _inputs(part, values, scheme, numbers), len(scheme.state_points)
-        if moves is not None:
-            starts, ends = (moves[(numbers + side).tolist()].T for side in (0, 1))
-            inputs[4] += ca.vertcat(starts, ends - starts)
+        inputs, width = _inputs(part, values, scheme, numbers, moves), len(scheme.state_points)
         if kicks is not None:
             inputs[0][:, width - 1 :: width] -= kicks[:, (numbers + 1).tolist()]
         own, integrals = stage(part.model, scheme, integrand).map(len(numbers))(*inputs)
@@ -199,17 +230,32 @@ def _stages(
 
 def _read(part: Part, function: ca.Function, values: Values, nodes: Integers) -> ca.MX:
     """Return a pointwise Function at some mesh points. Each but the last belongs to the later interval."""
+    places = [np.flatnonzero((nodes == part.intervals) == tau) for tau in (0, 1)]
+    pieces = [
+        _read_at(part, function, values, nodes[own] - tau, float(tau))
+        for tau, own in enumerate(places)
+        if len(own)
+    ]
+    return _in_order(pieces, places)
+
+
+def _read_at(
+    part: Part,
+    function: ca.Function,
+    values: Values,
+    numbers: Integers,
+    tau: float,
+    moves: _Moves | None = None,
+) -> ca.MX:
+    """Return a pointwise Function at the start or the end of some intervals."""
     pieces, places = [], []
-    for tau in (0.0, 1.0):
-        chosen = np.flatnonzero((nodes == part.intervals) == tau)
-        numbers = nodes[chosen] - int(tau)
-        for scheme, where in part.by_scheme(numbers):
-            interval = Interval(part.model, scheme)
-            z = scheme.interpolate(interval, tau)[1] if interval.z.numel() else interval.z[:, 0]
-            value = interval.at(function, tau, interval.x[:, -int(tau)], z)
-            reader = ca.Function("read", interval.inputs, [value])
-            pieces.append(reader.map(len(where))(*_inputs(part, values, scheme, numbers[where])))
-            places.append(chosen[where])
+    for scheme, where in part.by_scheme(numbers):
+        interval = Interval(part.model, scheme)
+        z = scheme.interpolate(interval, tau)[1] if interval.z.numel() else interval.z[:, 0]
+        value = interval.at(function, tau, interval.x[:, -int(tau)], z)
+        reader = ca.Function("read", interval.inputs, [value])
+        pieces.append(reader.map(len(where))(*_inputs(part, values, scheme, numbers[where], moves)))
+        places.append(where)
     return _in_order(pieces, places)
 
 
@@ -226,7 +272,7 @@ def _simulate(part: Part, values: Values, kicks: ca.MX | None) -> ca.MX:
     return ca.horzcat(values.x, advance.mapaccum(count)(values.x + kicks[:, 0], kicks[:, 1:], *others))
 
 
-def _path(part: Part, kind: Kind, values: Values, moves: ca.MX | None) -> ca.MX:
+def _path(part: Part, kind: Kind, values: Values, moves: _Moves | None) -> ca.MX:
     """Return a group of path constraints at each of the points of its kind."""
     model, points, chosen = part.model, part.points[kind], part.constrained(kind)
     numbers, local, fractions = points.interval[chosen], points.local[chosen], points.fractions[chosen]
@@ -246,5 +292,30 @@ def _path(part: Part, kind: Kind, values: Values, moves: ca.MX | None) -> ca.MX:
     path = ca.Function("path", [fraction, tau, *unknowns, ends, model.c], [value])
     at, taus = to_dm(fractions), to_dm(points.taus[chosen])
     if moves is not None:
-        at += (1 - taus) * moves[numbers.tolist()] + taus * moves[(numbers + 1).tolist()]
-    return path.map(len(numbers))(at.T, taus.T, x, u, z, q, values.c)
+        at += (1 - taus) * moves.points[numbers.tolist()] + taus * moves.points[(numbers + 1).tolist()]
+    table = path.map(len(numbers))(at.T, taus.T, x, u, z, q, values.c)
+    if (
+        part.events
+        and (moves is not None or model.is_free)
+        and any(row.soft < np.inf for row in part.groups[kind])
+    ):
+        return _repriced(part, part.groups[kind], table, numbers, values.c, moves)
+    return table
+
+
+def _repriced(
+    part: Part, rows: list[Row], table: ca.MX, numbers: Integers, c: ca.MX, moves: _Moves | None
+) -> ca.MX:
+    """A soft row's price is for the length that its interval had, so its violation grows with that length."""
+    assert part.events
+    values, stretch, model = ca.SX.sym("values", len(rows)), ca.SX.sym("stretch"), part.model
+    entries = ca.vertsplit(values)
+    for k, row in enumerate(rows):
+        if row.soft < np.inf:
+            limit = ca.if_else(entries[k] - row.lower < row.upper - entries[k], row.lower, row.upper)
+            if any(side.is_constant() and np.isinf(float(side)) for side in (row.lower, row.upper)):
+                limit = row.upper if row.lower.is_minus_inf() else row.lower
+            entries[k] = limit + (entries[k] - limit) * stretch * model.T / part.events.length
+    function = ca.Function("repriced", [values, stretch, model.c], [ca.vertcat(*entries)])
+    stretches = 1 if moves is None else 1 + moves.growths[numbers.tolist()].T
+    return function.map(len(numbers))(table, stretches, c)

@@ -100,11 +100,15 @@ class Interval:
         z0: ca.SX,
         reach: Any,
         stops: list[float],
+        sizes: ca.SX | None = None,
     ) -> list[ca.SX]:
-        """Return x, z and the integral by a CasADi integrator, at τ = `reach` times each of the `stops`."""
-        sizes = self.x.size1(), self.z.size1(), integrand.numel_out(0)
+        """Return x, z and the integral by a CasADi integrator, at τ = `reach` times each of the `stops`.
+
+        With `sizes`, each integral is divided by its own, and so is held to the tolerance in those units.
+        """
+        shapes = self.x.size1(), self.z.size1(), integrand.numel_out(0)
         # The integral is a state, so that the integrator controls its error too.
-        x, z, total, clock, end = (ca.SX.sym("y", size) for size in (*sizes, 1, 1))
+        x, z, total, clock, end = (ca.SX.sym("y", size) for size in (*shapes, 1, 1))
         functions = self.model.ode, self.model.alg, integrand
         slope, residual, rate = (self.at(function, end * clock, x, z) for function in functions)
         slope, rate = end * self.length * slope, end * self.length * rate
@@ -113,12 +117,14 @@ class Interval:
         drift = ca.jtimes(residual, ca.vertcat(clock, x), ca.vertcat(1, slope))
         z_slope = -ca.solve(ca.jacobian(residual, z), drift) if z.numel() else z
         data = ca.veccat(self.u, self.q, self.span, self.model.c)
+        if sizes is not None:
+            rate, data = rate / sizes, ca.vertcat(data, sizes)
         ode = {"t": clock, "x": ca.vertcat(x, z, total), "p": ca.vertcat(data, end)}
         flow = ca.integrator(
             "flow", plugin, ode | {"ode": ca.vertcat(slope, z_slope, rate)}, 0.0, stops, options
         )
         reached = flow(x0=ca.vertcat(self.x[:, 0], z0, ca.SX.zeros(total.shape)), p=ca.vertcat(data, reach))
-        return ca.vertsplit(reached["xf"], list(accumulate(sizes, initial=0)))
+        return ca.vertsplit(reached["xf"], list(accumulate(shapes, initial=0)))
 
 
 def between(ends: ca.SX, tau: Any) -> ca.SX:

@@ -81,7 +81,13 @@ class Transfer:
         self.before, self.after, self.nearest = np.zeros((3, new.size), np.intp)
         self.blend, self.factor = np.zeros((2, new.size))
         for key, target in new.blocks.items():
-            source = old.blocks[key]
+            source = old.blocks.get(key)
+            if (
+                source is None
+                or not source.positions.size
+                or source.positions.shape[1] != target.positions.shape[1]
+            ):
+                continue  # its multipliers start from 0
             last = len(source.fractions) - 1
             place = np.zeros(len(target.fractions))
             if last:

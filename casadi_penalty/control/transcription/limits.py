@@ -13,7 +13,7 @@ from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.declarations import Horizon
 from casadi_penalty.control.statement.symbols import Kind, When
 from casadi_penalty.control.transcription.layout import Block, Integers, Layout
-from casadi_penalty.control.transcription.transcription import DEFECTS, Transcription
+from casadi_penalty.control.transcription.transcription import CROSSINGS, DEFECTS, MOVES, TIES, Transcription
 from casadi_penalty.sqp.result import Point
 
 _LINES_SHOWN = 8
@@ -22,7 +22,7 @@ _NEGLIGIBLE = 1e-6
 
 
 class Limits:
-    """A source is one of the model's rows or one state's dynamics. Each entry of g has one."""
+    """A source is a row of the model, a state's dynamics or an event's row. Each entry of g has one."""
 
     def __init__(self, transcription: Transcription) -> None:
         self._transcription = transcription
@@ -35,6 +35,13 @@ class Limits:
                 Kind.STATE
             )
             self._names += [f"the dynamics of {name}" for name in phase.names(Kind.STATE)]
+        for number, part in transcription.parts.items():
+            if part.events and part.motion:
+                crossings = layout.blocks[number, CROSSINGS].positions.ravel()
+                self._source_of_row[crossings] = len(self._names) + np.arange(len(crossings))
+                self._names += [f"the crossing of {own.switch}" for own in part.events.equations]
+                self._source_of_row[layout.blocks[number, TIES].positions] = len(self._names)
+                self._names.append("the order of the switches")
         dynamics = ca.SX.zeros(len(self._names) - len(model.rows))
         lower = ca.vertcat(*(row.lower for row in model.rows), dynamics)
         upper = ca.vertcat(*(row.upper for row in model.rows), dynamics)
@@ -99,6 +106,10 @@ class Limits:
             )
         lows, highs = ((side[self._source_of_bound] - self._origin) / self._scale for side in (lower, upper))
         lbx, ubx = (np.full(self._transcription.variables.size, side) for side in (-np.inf, np.inf))
+        for number, part in self._transcription.parts.items():
+            if part.motion:
+                moves = self._transcription.variables.blocks[number, MOVES].positions.ravel()
+                lbx[moves] = part.motion.lower
         np.maximum.at(lbx, self._variable, lows)
         np.minimum.at(ubx, self._variable, highs)
         for variable in np.flatnonzero(lbx > ubx)[:1]:
@@ -162,6 +173,8 @@ class Limits:
     def variable_name(self, index: int) -> str:
         (number, kind), fraction, entry = self._transcription.variables.locate(index)
         model = self._transcription.model
+        if kind == MOVES:
+            return "the time of the switch" + _relative(fraction)
         return (model.first if number is None else model.phases[number]).names(Kind(str(kind)))[
             entry
         ] + _relative(fraction)
@@ -178,7 +191,7 @@ class Limits:
         times = _times(self._transcription.rows, horizons)
         return [
             f"{self._names[self._source_of_row[row]]}{_at(times[row])}, by {amounts[row]:.3g}"
-            for row in _worst_of_each(self._source_of_row, amounts, _NEGLIGIBLE)
+            for row in _worst_of_each(self._source_of_row, amounts, _NEGLIGIBLE)[:_LINES_SHOWN]
         ]
 
     def obstacles(self, point: Point, p: Vector, horizons: Mapping[int, Horizon]) -> list[str]:
@@ -195,7 +208,9 @@ class Limits:
         lower, upper = self.of_sources(p)[:, sources]
         force = np.abs(force) * np.isclose(values, np.where(force > 0, upper, lower), atol=_NEGLIGIBLE)
         worst = _worst_of_each(sources, force, _NEGLIGIBLE * force.max(initial=0))
-        return [self._names[sources[entry]] + _at(times[entry]) for entry in worst]
+        # Where to start and end is the task. A limit that keeps the trajectory from it comes first.
+        ranked = sorted(worst, key=lambda entry: (lower[entry] == upper[entry], not np.isnan(times[entry])))
+        return [self._names[sources[entry]] + _at(times[entry]) for entry in ranked[:_LINES_SHOWN]]
 
 
 def _times(layout: Layout, horizons: Mapping[int, Horizon]) -> Vector:
@@ -210,7 +225,7 @@ def _times(layout: Layout, horizons: Mapping[int, Horizon]) -> Vector:
 def _worst_of_each(sources: Integers, amounts: Vector, floor: float) -> Integers:
     order = np.argsort(-amounts, kind="stable")
     order = order[amounts[order] > floor]
-    return order[np.sort(np.unique(sources[order], return_index=True)[1])][:_LINES_SHOWN]
+    return order[np.sort(np.unique(sources[order], return_index=True)[1])]
 
 
 def _at(time: float) -> str:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.transcription.layout import Integers
@@ -33,12 +34,25 @@ class Mesh:
             and np.array_equal(self.points, other.points)
         )
 
+    def including(self, wanted: Vector) -> Mesh:
+        """Return this mesh with some more points. The pieces of an interval keep its method."""
+        points = including(self.points, wanted)
+        numbers = np.searchsorted(self.points, (points[:-1] + points[1:]) / 2) - 1
+        return Mesh(points, tuple(self.methods[k] for k in numbers))
+
 
 def including(points: Vector, wanted: Vector) -> Vector:
     """Return mesh points with some more among them."""
     wanted = np.unique(wanted)
     wanted = wanted[np.diff(wanted, prepend=-1) > SAME]
     return np.union1d(points, wanted[np.abs(points[nearest(points, wanted)] - wanted) > SAME])
+
+
+def among(points: Vector, others: Vector) -> NDArray[np.bool_]:
+    """Return which of some points are also among some others, which are in order."""
+    if not len(others):
+        return np.zeros(len(points), bool)
+    return np.abs(others[nearest(others, points)] - points) <= SAME
 
 
 def nearest(points: Vector, fractions: Vector) -> Integers:

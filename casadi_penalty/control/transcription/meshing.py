@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.statement.model import Dynamics, Model, given
+from casadi_penalty.control.statement.declarations import Horizon
+from casadi_penalty.control.statement.model import Dynamics, Model
 from casadi_penalty.control.statement.profiles import Profile, on_mesh
-from casadi_penalty.control.statement.symbols import Kind, Quantity
-from casadi_penalty.control.transcription.mesh import Mesh, including, make_points
+from casadi_penalty.control.statement.symbols import Quantity
+from casadi_penalty.control.transcription.mesh import SAME, Mesh, including, make_points
 from casadi_penalty.control.transcription.method import Method
 
 
@@ -22,8 +23,6 @@ class Meshing(NamedTuple):
     samples: dict[Quantity, Vector]
     # The guesses and values, with any Samples put on the grid.
     profiles: dict[str, Profile]
-    # Whether a function of time is followed within each interval, and not held.
-    follow: bool = False
 
 
 def lay(model: Model, profiles: Mapping[str, Profile], method: Method, grid: Any, default: int) -> Meshing:
@@ -61,14 +60,15 @@ def lay(model: Model, profiles: Mapping[str, Profile], method: Method, grid: Any
     return meshing
 
 
-def knots(dynamics: Dynamics, profiles: Mapping[str, Profile]) -> Vector:
-    """Return the fractions of a phase at which its varying parameters jump or bend."""
-    (t0, T), found = dynamics.phase.expected(profiles), [np.zeros(0)]
-    for signal in dynamics.visible(Kind.SIGNAL):
-        profile = given(signal, profiles)
-        found += [profile.fractions, (profile.times - t0) / T]
-    fractions = np.unique(np.concatenate(found))
-    return fractions[(fractions > 0) & (fractions < 1)]
+def knots(profile: Profile, horizon: Horizon) -> Vector:
+    """Return the fractions of a phase at which a varying parameter jumps or, if it is joined, bends."""
+    fractions = np.union1d(profile.fractions, (profile.times - horizon.t0) / horizon.T)
+    fractions = np.concatenate([[0], fractions[(fractions > SAME) & (fractions < 1 - SAME)], [1]])
+    at = fractions if profile.joined else (fractions[:-1] + fractions[1:]) / 2
+    values = profile.read(at, horizon.t0 + horizon.T * at)
+    pieces = np.diff(values, axis=0) / np.diff(at)[:, None] if profile.joined else values
+    changes = np.abs(np.diff(pieces, axis=0)) > SAME * profile.joined * np.abs(pieces[1:])
+    return fractions[1:-1][changes.any(axis=1)]
 
 
 def _method(dynamics: Dynamics, method: Method) -> Method:

@@ -18,8 +18,6 @@ from casadi_penalty.control.transcription.limits import Limits
 from casadi_penalty.control.transcription.transcription import UNKNOWNS, Part, Transcription
 from casadi_penalty.model.problem import Problem
 
-# Gauss's two points lie this share of an interval to either side of its middle.
-_GAUSS = 0.5 / np.sqrt(3)
 _BEFORE = 1e-11
 
 
@@ -29,17 +27,9 @@ def horizons(model: Model, profiles: Mapping[str, Profile]) -> dict[int, Horizon
 
 
 class Program:
-    def __init__(self, transcription: Transcription, dt: float | None = None, follow: bool = False) -> None:
-        """`dt` is the time since the control last applied, over which the first rate counts.
-
-        With `follow`, a function of time is a line over each interval, where it is otherwise constant.
-        """
-        self.transcription, self.model, self._dt, self.follows = (
-            transcription,
-            transcription.model,
-            dt,
-            follow,
-        )
+    def __init__(self, transcription: Transcription, dt: float | None = None) -> None:
+        """`dt` is the time since the control last applied, over which the first rate counts."""
+        self.transcription, self.model, self._dt = transcription, transcription.model, dt
         self.graph, self.limits = Graph(transcription), Limits(transcription)
         self.problem = Problem.from_nlp(self.graph.nlp, self.limits.variable_name, self.limits.row_name)
         # Where each parameter lies in p. For a varying one, the axes are the interval, its end and the entry.
@@ -68,7 +58,7 @@ class Program:
             return value_of(quantity, profiles)
         part = self.transcription.parts[quantity.phase]
         (t0, T), mesh = part.model.phase.expected(profiles), part.mesh
-        if quantity.hidden:
+        if quantity is part.model.phase.hold:
             return holds(np.diff(mesh), part.held, None if self._dt is None else self._dt / T)[:, None]
         profile = given(quantity, profiles)
 
@@ -78,13 +68,7 @@ class Program:
         if profile.joined or part.model.discrete:
             ends = read(mesh)
             return np.stack([ends[:-1], ends[1:]], axis=1)
-        middles = (mesh[:-1] + mesh[1:]) / 2
-        if not (profile.smooth and self.follows):
-            return read(middles)[:, None]
-        early, late = (read(middles + side * _GAUSS * np.diff(mesh)) for side in (-1, 1))
-        return np.stack(
-            [(early + late) / 2 + side * (late - early) / (4 * _GAUSS) for side in (-1, 1)], axis=1
-        )
+        return read((mesh[:-1] + mesh[1:]) / 2)[:, None]
 
     def guess(self, profiles: Mapping[str, Profile], p: Vector, start: Vector | None = None) -> Vector:
         """Return the starting point. A state with no guess runs straight between its known ends."""
@@ -98,7 +82,7 @@ class Program:
         reached: dict[tuple[str, int], Vector] = {}
         for part in transcription.parts.values():
             model, (t0, T) = part.model, part.model.phase.expected(profiles)
-            first, last = self._known_ends(part, p, start)
+            first, last = self.known_ends(part, p, start)
             controls = {memory: control for control, (memory, _) in model.rates.items()}
             for quantity in (quantity for kind in UNKNOWNS for quantity in model.quantities[kind]):
                 fractions, own = transcription.block(quantity).fractions, model.entries(quantity)
@@ -119,7 +103,7 @@ class Program:
                 w[transcription.positions(quantity)] = model.scaled(quantity, values)
         return w
 
-    def _known_ends(self, part: Part, p: Vector, start: Vector | None) -> tuple[Vector, Vector]:
+    def known_ends(self, part: Part, p: Vector, start: Vector | None = None) -> tuple[Vector, Vector]:
         """Return the states that are fixed at each end, and NaN for the others."""
         ends = {when: np.full(part.model.size(Kind.STATE), np.nan) for when in (When.START, When.END)}
         for row, lower, upper in zip(self.model.rows, *self.limits.of_sources(p), strict=False):

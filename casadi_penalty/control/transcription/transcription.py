@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,15 +12,17 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.model import Dynamics, Model
 from casadi_penalty.control.statement.symbols import TERMS, Kind, Quantity, When
+from casadi_penalty.control.transcription.events import Events, Motion
 from casadi_penalty.control.transcription.interval import Scheme
 from casadi_penalty.control.transcription.layout import Block, Integers, Layout, Points
-from casadi_penalty.control.transcription.mesh import Mesh
+from casadi_penalty.control.transcription.mesh import Mesh, nearest
 from casadi_penalty.control.transcription.shooting import Step
 
 UNKNOWNS = (Kind.STATE, Kind.CONTROL, Kind.ALGEBRAIC)
 # The keys of the blocks that belong to no phase: in x, and in g.
 VARIABLES, ONCE = (None, Kind.VARIABLE), (None, None)
-DEFECTS = "defects"
+# Those of a phase, beside one for each kind. ENDS has the constraints that hold just before a jump too.
+DEFECTS, ENDS, MOVES, CROSSINGS, TIES = "defects", "ends", "moves", "crossings", "ties"
 _TIMELESS = np.full(1, np.nan)
 
 
@@ -36,7 +39,7 @@ class Values(NamedTuple):
 class Part:
     """One phase on its mesh."""
 
-    def __init__(self, model: Dynamics, mesh: Mesh, measured_start: bool) -> None:
+    def __init__(self, model: Dynamics, mesh: Mesh, measured_start: bool, events: Events | None) -> None:
         self.model, self.number, self.mesh = model, model.number, mesh.points
         self.methods, self.intervals = mesh.methods, len(mesh.methods)
         distinct = {method: index for index, method in enumerate(dict.fromkeys(mesh.methods))}
@@ -57,6 +60,20 @@ class Part:
         self.sequential = mesh.methods[0].name == "single_shooting"
         # The rows along the path that are no bounds, by the kind at whose points they hold.
         self.groups: dict[Kind, list[Row]] = {kind: [] for kind in UNKNOWNS}
+        self.events = events
+        self.motion = Motion(self.mesh, events) if events and events.free else None
+        # The intervals that end at a jump.
+        self.before_jumps = nearest(self.mesh, np.array(events.jumps if events else [])) - 1
+
+    @cached_property
+    def jumping(self) -> list[Row]:
+        """The rows of states that can jump with a varying parameter."""
+
+        def can_jump(row: Row) -> bool:
+            function = self.model.pointwise("row", row.expression)
+            return row.soft == np.inf and bool(function.jac_sparsity(0, 4).nnz())
+
+        return list(filter(can_jump, self.groups[Kind.STATE])) if len(self.before_jumps) else []
 
     def _points(self, taus: list[Vector], shares_ends: bool) -> Points:
         shares = [_shares(scheme, own, shares_ends) for scheme, own in zip(self.schemes, taus, strict=True)]
@@ -90,14 +107,17 @@ class Transcription:
         meshes: Mapping[int, Mesh],
         samples: Mapping[Quantity, Vector],
         measured_start: bool = False,
+        events: Mapping[int, Events] | None = None,
     ) -> None:
         """`samples` are the fractions at which each is read, all of them mesh points.
 
         With `measured_start` the first state is a fact: no constraint on states alone applies to it.
         """
         self.model, self.meshes, self.samples = model, dict(meshes), dict(samples)
+        self.events = dict(events or {})
         self.parts = {
-            number: Part(phase, meshes[number], measured_start) for number, phase in model.phases.items()
+            number: Part(phase, meshes[number], measured_start, self.events.get(number))
+            for number, phase in model.phases.items()
         }
         self.intervals = sum(part.intervals for part in self.parts.values())
         # The model's rows that become bounds on variables, and the others that hold once.
@@ -125,10 +145,12 @@ class Transcription:
         return self.block(quantity).positions[:, self.model.owner(quantity).entries(quantity)]
 
     def groups(self) -> Iterator[tuple[int | None, Block, list[Row]]]:
-        """Return each block of g but the defects, with its phase and the rows that it holds at each time."""
+        """Return each block of the model's rows, with its phase and the rows that it holds at each time."""
         for number, part in self.parts.items():
             for kind, rows in part.groups.items():
                 yield number, self.rows.blocks[number, kind], rows
+            if part.jumping:
+                yield number, self.rows.blocks[number, ENDS], part.jumping
         yield None, self.rows.blocks[ONCE], self.once
 
     def __str__(self) -> str:
@@ -163,6 +185,12 @@ class Transcription:
         for kind, points in part.points.items():
             kept = part.constrained(kind)
             self.rows.add((number, kind), len(part.groups[kind]), points.fractions[kept], points.widths[kept])
+        if part.jumping:
+            self.rows.add((number, ENDS), len(part.jumping), part.mesh[part.before_jumps + 1])
+        if part.events and part.motion:
+            self.variables.add((number, MOVES), 1, part.motion.fractions)
+            self.rows.add((number, CROSSINGS), 1, np.array([own.at for own in part.events.equations]))
+            self.rows.add((number, TIES), 1, part.motion.fractions[len(part.events.free) :])
 
 
 def _shares(scheme: Scheme, taus: Vector, shares_ends: bool) -> Vector:

@@ -1,0 +1,217 @@
+"""Solve a candidate: from each of its starts, with the effort that it asks for, within the call's budget."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from casadi_penalty.arrays import Vector
+from casadi_penalty.control.accuracy.error import drift
+from casadi_penalty.control.search import switching
+from casadi_penalty.control.search.budget import CallBudget
+from casadi_penalty.control.search.candidate import PROMISE, Candidate, Effort, Start, Trial
+from casadi_penalty.control.search.solving import Solving
+from casadi_penalty.control.statement.symbols import Kind
+from casadi_penalty.control.trajectory import Trajectory
+from casadi_penalty.control.transcription.layout import Transfer
+from casadi_penalty.control.transcription.mesh import Mesh, nearest
+from casadi_penalty.control.transcription.program import Program, horizons
+from casadi_penalty.control.transcription.transcription import (
+    DEFECTS,
+    MOVES,
+    UNKNOWNS,
+    VARIABLES,
+    Transcription,
+)
+from casadi_penalty.sqp.options import Options
+from casadi_penalty.sqp.result import Point, Stop
+from casadi_penalty.terminal import status_line
+
+# The most iterations, unless the user has set `max_iter`.
+_ITERATIONS = {Effort.DRAFT: 150, Effort.DIRECT: 300, Effort.BRIEF: 300}
+# One run may go on to this many iterations times unknowns: a long valley is cheapest on a coarse mesh.
+_CHEAP = 1_500_000
+# A draft's cost must have settled over this many iterations, at no more than this relative violation.
+_LATELY, _FEASIBLE = 4, 1e-6
+# In their units the unknowns are no larger than this, unless they run away.
+_LARGE = 1e2
+# The multiplier of a defect is the costate in both, times the share of an interval that it stands for.
+_ALIKE = {"radau", "multiple_shooting"}
+
+
+class Solves:
+    def __init__(self, solving: Solving, options: Options, budget: CallBudget, watched: bool) -> None:
+        """With `watched` the user's callback sees every solve but the checks, and else only the first."""
+        self.solving, self.options, self.budget, self._watched = solving, options, budget, watched
+        self._count = 0
+
+    def best(self, candidate: Candidate) -> Trial:
+        best = None
+        for start in candidate.starts:
+            trial = self._moved(self._solve(candidate, *self.posed(candidate, start), is_check=False))
+            best = trial if best is None or _is_better(trial, best) else best
+            if (best.is_usable and not candidate.compares) or not (
+                self.options.retry and self.budget.allows_more()
+            ):
+                break
+        assert best
+        return best
+
+    def check(self, candidate: Candidate) -> tuple[Trial, Vector]:
+        """Return a draft on a mesh that is left as it was, and the point that it started from."""
+        program, arguments = self.posed(candidate, candidate.starts[0])
+        start = np.clip(arguments["x0"], arguments["lbx"], arguments["ubx"])
+        return self._solve(candidate, program, arguments, is_check=True), start
+
+    def posed(self, candidate: Candidate, start: Start) -> tuple[Program, dict[str, Any]]:
+        """Return a candidate's program, and the arguments of its solve."""
+        model = self.solving.model(candidate.units, candidate.surveys, candidate.treatment)
+        profiles = candidate.profiles() | dict(start.guesses or {})
+        if start.path is not None:
+            profiles |= start.path.guesses(list(model.symbols.quantities.values()))
+        expected = horizons(model, profiles)
+        lengths = {
+            n: expected[n].T for n, own in model.phases.items() if any(row.soft < np.inf for row in own.rows)
+        }
+        program = self.solving.program(model, candidate.meshing, candidate.events(lengths))
+        arguments: dict[str, Any] = program.arguments(profiles)
+        if isinstance(start.path, Trajectory):
+            arguments |= _multipliers(start.path, program.transcription)
+        return program, arguments | {"soft": program.limits.prices(expected, arguments["p"])}
+
+    def _solve(
+        self, candidate: Candidate, program: Program, arguments: dict[str, Any], is_check: bool
+    ) -> Trial:
+        options, costs = self._options(candidate.effort, program.problem.n, is_check), list[float]()
+        users, is_hard = (
+            options.iteration_callback,
+            ... if arguments["soft"] is None else arguments["soft"] == np.inf,
+        )
+
+        def is_feasible(point: Point) -> bool:
+            gaps = np.maximum(arguments["lbg"] - point.g, point.g - arguments["ubg"])[is_hard]
+            return bool(
+                gaps.max(initial=0) <= min(_FEASIBLE, candidate.settles) * min(np.abs(point.x).max(), _LARGE)
+            )
+
+        def has_settled() -> bool:
+            return len(costs) > _LATELY and bool(
+                np.ptp(costs[-_LATELY:]) <= candidate.settles * abs(costs[-1])
+            )
+
+        def watch(point: Point) -> bool:
+            costs.append(point.f if is_feasible(point) else np.nan)
+            return has_settled() or bool(users and users(point))
+
+        if candidate.effort is Effort.DRAFT:
+            options = replace(options, iteration_callback=watch)
+        if line := status_line():
+            line.stage(
+                f"{'checking on' if is_check else f'solve {self._count},'} {candidate.intervals} intervals"
+            )
+        with warnings.catch_warnings():
+            # A cheaper point that a search meets has cheated on its mesh, and the estimates are the judge.
+            if candidate.kept:
+                warnings.filterwarnings("ignore", "The solution has f =")
+            result = self.solving.solver(program).solve(program.problem, options, None, **arguments)
+        self.budget.charge(result)
+
+        is_draft = result.stop is Stop.CALLBACK and has_settled()
+        if is_draft and any(row.alpha_pr < 1 for row in result.history[-_LATELY:]):
+            # Steps that are cut short, as at a kink, leave the cost as it is too.
+            if is_check or not switching.can_smooth_dynamics(candidate):
+                reached = {"x0": result.point.x, "lam_x0": result.point.lam_x, "lam_g0": result.point.lam_g}
+                return self._solve(
+                    replace(candidate, effort=Effort.DIRECT), program, arguments | reached, is_check
+                )
+            return Trial(candidate, Trajectory(program, arguments["p"], result.point), result, False)
+        is_lowered = (
+            result.stop is Stop.MAX_ITER and options.max_iter == self.options.max_iter < Options.max_iter
+        )
+        if is_lowered or (result.stop in (Stop.MAX_TIME, Stop.INTERRUPTED, Stop.CALLBACK) and not is_draft):
+            self.budget.stop = self.budget.stop or (None if result.success and is_lowered else result.stop)
+        point = result.point
+        is_draft |= result.stop is Stop.MAX_ITER and not (is_check or options.retry) and is_feasible(point)
+        return Trial(
+            candidate, Trajectory(program, arguments["p"], point), result, result.success or is_draft
+        )
+
+    def _options(self, effort: Effort, size: int, is_check: bool) -> Options:
+        options, callback = self.options, self.options.iteration_callback
+        if self._count:
+            # These two are made for the first program's sizes.
+            fits = self._watched and not (is_check or isinstance(callback, ca.Function))
+            options = replace(options, equality=None, iteration_callback=callback if fits else None)
+        self._count += 1
+        if effort in _ITERATIONS and (effort is Effort.DRAFT or options.max_iter == Options.max_iter):
+            most = max(_ITERATIONS[effort], 0 if effort is Effort.BRIEF else _CHEAP // size)
+            options = replace(options, max_iter=min(options.max_iter, most))
+        retry = options.retry and effort in (Effort.BRIEF, Effort.FULL)
+        return replace(options, retry=retry, max_wall_time=self.budget.seconds)
+
+    def _moved(self, trial: Trial) -> Trial:
+        """Return a trial on the mesh to which its free points went."""
+        candidate, path, x = trial.candidate, trial.path, trial.path.point.x.copy()
+        old, meshes, schedules, pressed = path.transcription, {}, dict(candidate.schedules), []
+        moving = dict(candidate.moving)
+        for number, part in old.parts.items():
+            if not (part.events and part.motion):
+                continue
+            positions = old.variables.blocks[number, MOVES].positions.ravel()
+            moves, x[positions] = np.nan_to_num(x[positions]), 0
+            points = part.mesh + part.motion.moves @ moves
+            if not np.all(np.diff(points) > 0):
+                return trial._replace(is_usable=False)
+            meshes[number] = Mesh(points, part.methods)
+            moving[number] = points[nearest(part.mesh, np.array(moving.get(number, [])))]
+            if schedule := schedules.get(number):
+                directions = dict(zip(part.events.free, part.motion.pressed(moves), strict=True))
+                places = nearest(part.mesh, schedule.times)
+                pressed += [
+                    (number, k, int(d)) for k, at in enumerate(part.mesh[places]) if (d := directions.get(at))
+                ]
+                schedules[number] = schedule.at(points[places])
+        if not meshes:
+            return trial
+        moved = candidate.on(meshes, schedules=schedules, moving=moving)
+        lengths = {n: events.length for n, events in old.events.items()}
+        program = self.solving.program(path.model, moved.meshing, moved.events(lengths))
+        path = Trajectory(program, path.p, path.point._replace(x=x))
+        return Trial(moved, path, trial.result, trial.is_usable, tuple(pressed))
+
+
+def _is_better(new: Trial, old: Trial) -> bool:
+    if not (new.is_usable and old.is_usable):
+        return new.is_usable
+    costs = new.path.point.f, old.path.point.f
+    if abs(costs[0] - costs[1]) <= PROMISE * abs(costs[1]):
+        return new.result.success > old.result.success
+    # A cost that comes from cheating on the dynamics counts for nothing.
+    ranks = [(found.error if (found := drift(own.path)) else 0, own.path.point.f) for own in (new, old)]
+    return ranks[0] <= ranks[1]
+
+
+def _multipliers(path: Trajectory, new: Transcription) -> dict[str, Vector]:
+    """Return an earlier solution's multipliers on a new mesh, if its blocks mean the same."""
+    old = path.transcription
+    if old.model.symbols is not new.model.symbols or old.model.revision != new.model.revision:
+        return {}
+    for before, after in zip(old.parts.values(), new.parts.values(), strict=True):
+        names = {before.methods[0].name, after.methods[0].name}
+        if before.methods[0] != after.methods[0] and not names <= _ALIKE:
+            return {}
+    lam_x = Transfer(old.variables, new.variables).multipliers(path.point.lam_x)
+    lam_g = Transfer(old.rows, new.rows).multipliers(path.point.lam_g)
+    for number, phase in new.model.phases.items():
+        ratios = {kind: phase.scale[kind] / old.model.phases[number].scale[kind] for kind in UNKNOWNS}
+        for kind, ratio in ratios.items():
+            lam_x[new.variables.blocks[number, kind].positions] *= ratio
+        defects = new.rows.blocks[number, DEFECTS].positions
+        lam_g[defects] *= np.resize(ratios[Kind.STATE], defects.shape[1])
+    ratio = new.model.first.scale[Kind.VARIABLE] / old.model.first.scale[Kind.VARIABLE]
+    lam_x[new.variables.blocks[VARIABLES].positions] *= ratio
+    return {"lam_x0": lam_x, "lam_g0": lam_g}
