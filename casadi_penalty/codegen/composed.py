@@ -127,6 +127,7 @@ class ComposedFunctions(Functions):
         self._called_at: bytes | None = None
         # Of a call that depends on p alone.
         self._failure: EvaluationError | None = None
+        self._with_values = False
         self._pieces: Source | None = None
         self._mapped: list[ca.Function] = []
         self._library: ca.Importer | None = None
@@ -215,9 +216,16 @@ class ComposedFunctions(Functions):
         self.jacobian[:] = array[rule.total_jacobian.places]
 
     def _evaluate_hessian(self) -> None:
+        if self._with_values:
+            self._evaluate_values()
         self._array[self._rule.lam][: len(self.lam)] = self.lam
         self._differentiate(self._hessians)
         self.hessian[:] = self._array[self._rule.total_hessian.places]
+
+    def for_steps(self) -> ComposedFunctions:
+        """Let `evaluate_hessian` give f and g too."""
+        self._with_values = True
+        return self
 
     def _evaluate_outer_hessian(self) -> None:
         self._outer.lam[:] = self._array[self._rule.lam]

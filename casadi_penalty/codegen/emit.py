@@ -6,9 +6,12 @@ import math
 import re
 from collections.abc import Iterator
 
+import casadi as ca
+
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices
-from casadi_penalty.codegen.graph import CONST, INPUT, Graph, needed_by
+from casadi_penalty.codegen.graph import CONST, INPUT, PAIR, Graph, needed_by
+from casadi_penalty.codegen.inner_calls import Callees
 from casadi_penalty.codegen.system import PIECE_DIALECT
 
 # Straight-line code beyond this many operations is never compiled unless it is looped.
@@ -17,7 +20,8 @@ LARGEST_FLAT_GRAPH = 10_000
 # The compiler's time grows faster than a function's length, so functions are cut at this many statements.
 _STATEMENTS = 400
 _HEADER = """#define CALL(k, a, b) (pair[0] = a, pair[1] = b, call(k, pair), pair[0])
-#define C(c) ((P){c, c, c, c})
+#define C(c) ((c) - (P){0})
+#define LANE(pack, k) ((double*)&(pack))[k]
 #define ARGUMENTS const P* restrict in, P* restrict out, P* restrict w, void (*call)(int, P*)
 """
 _FORMATS = [
@@ -32,14 +36,38 @@ def seconds_to_compile(operations: int) -> float:
     return 0.1 + 1e-4 * operations
 
 
-def pieces(loops: list[tuple[Graph, Indices]]) -> tuple[str, list[int]]:
-    """Return the source of piece0, piece1, ..., and the scratch Packs that each needs."""
-    lines, scratch = [PIECE_DIALECT, _HEADER], []
-    for number, (graph, outputs) in enumerate(loops):
-        writer = _Writer(graph, outputs.tolist())
-        lines += writer.function(f"piece{number}")
-        scratch.append(writer.scratch)
-    return "\n".join(lines), scratch
+def pieces(
+    loops: list[tuple[Graph, Indices]], callees: Callees, dialect: str = PIECE_DIALECT, prefix: str = "model"
+) -> tuple[str, list[int], list[ca.Function]]:
+    """Return the source of piece0, piece1, ..., and the scratch Packs that each needs.
+
+    CasADi's C for the Functions that are returned last must come before it.
+    """
+    writers = [_Writer(graph, outputs.tolist(), callees) for graph, outputs in loops]
+    bodies = [line for number, writer in enumerate(writers) for line in writer.function(f"piece{number}")]
+    called = {
+        number: _renamed(callees.functions[number], f"{prefix}_callee{number}")
+        for number in sorted({number for writer in writers for number, _ in writer.calls})
+    }
+    lines = [dialect, _HEADER, *(_lane_by_lane(*item) for item in called.items()), *bodies]
+    return "\n".join(lines), [writer.scratch for writer in writers], list(called.values())
+
+
+def _renamed(function: ca.Function, name: str) -> ca.Function:
+    return ca.Function(name, given := function.mx_in(), function.call(given))
+
+
+def _lane_by_lane(number: int, function: ca.Function) -> str:
+    given, made = function.nnz_in(), function.nnz_out()
+    return f"""static void callee{number}(P* given, P* made) {{
+double a[{given}], r[{made}], w[{function.sz_w() + 1}]; casadi_int iw[{function.sz_iw() + 1}];
+const double* arg[{function.sz_arg()}]; double* res[{function.sz_res()}]; unsigned lane, k; int failed;
+for (lane = 0; lane < sizeof(P) / sizeof(double); ++lane) {{
+for (k = 0; k < {given}; ++k) a[k] = LANE(given[k], lane);
+arg[0] = a, res[0] = r, failed = {function.name()}(arg, res, iw, w, 0);
+for (k = 0; k < {made}; ++k) LANE(made[k], lane) = failed ? NOT_A_NUMBER : r[k];
+}}
+}}"""
 
 
 def _literal(value: float) -> str:
@@ -49,10 +77,10 @@ def _literal(value: float) -> str:
 
 
 class _Writer:
-    def __init__(self, graph: Graph, outputs: list[int]) -> None:
+    def __init__(self, graph: Graph, outputs: list[int], callees: Callees) -> None:
         self._operation, self._a, self._b, self._value = (array.tolist() for array in graph)
-        self._outputs = outputs
-        computed = [node for node in needed_by(graph, outputs) if self._operation[node] > INPUT]
+        self._outputs, self._callees = outputs, callees
+        computed = [node for node in needed_by(graph, outputs) if INPUT < self._operation[node] != PAIR]
         self._parts = [computed[k : k + _STATEMENTS] for k in range(0, len(computed), _STATEMENTS)]
         self._last_part = {
             argument: k
@@ -63,9 +91,28 @@ class _Writer:
         self._slot: dict[int, int] = {}
         self._spare: list[int] = []
         self.scratch = 0
+        # By a callee's number and the node of its arguments: where in the scratch the results lie.
+        self.calls: dict[tuple[int, int], int] = {}
 
-    def _arguments(self, node: int) -> tuple[int, int]:
-        return self._a[node], self._b[node]
+    def _arguments(self, node: int) -> list[int]:
+        if self._operation[node] < PAIR:
+            return [self._a[node], self._b[node]]
+        later = []
+        while self._operation[node := self._a[node]] == PAIR:
+            later.append(self._b[node])
+        return [node, *reversed(later)]
+
+    def _statements(self, node: int) -> Iterator[str]:
+        operation, given = self._operation[node], list(map(self._name, self._arguments(node)))
+        if operation < PAIR:
+            yield f"P v{node} = {_FORMATS[operation].format(a=given[0], b=given[1])};"
+            return
+        number, index = self._callees.result(operation)
+        if (key := (number, self._a[node])) not in self.calls:
+            self.calls[key] = self.scratch
+            yield f"{{ P given[] = {{{', '.join(given)}}}; callee{number}(given, w + {self.scratch}); }}"
+            self.scratch += self._callees.functions[number].nnz_out()
+        yield f"P v{node} = w[{self.calls[key] + index}];"
 
     def _name(self, node: int) -> str:
         if self._operation[node] == CONST:
@@ -82,8 +129,7 @@ class _Writer:
             yield f"static SEPARATE void {name}_{k}(ARGUMENTS) {{ P pair[2];"
             saved = {}
             for node in part:
-                a, b = map(self._name, self._arguments(node))
-                yield f"P v{node} = {_FORMATS[self._operation[node]].format(a=a, b=b)};"
+                yield from self._statements(node)
                 yield from (f"out[{position}] = v{node};" for position in positions.pop(node, ()))
                 if self._last_part.get(node, 0) > k:
                     saved[node] = self._take_slot()

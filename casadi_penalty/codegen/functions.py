@@ -35,6 +35,15 @@ class Source(NamedTuple):
     flags: tuple[str, ...]
 
 
+class Steps(NamedTuple):
+    """What real-time steps ask of a model. They take all five quantities from `evaluate_hessian`."""
+
+    # The rows of g whose convex curvature a Gauss–Newton Hessian keeps.
+    curved: Indices
+    # Whether `standalone` must be able to write the model out.
+    portable: bool = False
+
+
 class Functions(ABC):
     """Write `x`, `p` and `lam`, call `prepare` if `p` has changed, evaluate, and read the outputs.
 
@@ -72,6 +81,11 @@ class Functions(ABC):
     @cached_property
     def hessian_sparsity(self) -> ca.Sparsity:
         return self.hessian_pattern.sparsity(self.problem.n)
+
+    @property
+    def interpreted(self) -> bool:
+        """Whether some of each evaluation runs without compiled code."""
+        return not self.compiled
 
     @abstractmethod
     def prepare(self) -> None:

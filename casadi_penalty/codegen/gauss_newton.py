@@ -1,7 +1,10 @@
-"""The Gauss–Newton Hessian: the cost's own curvature, without that of its residuals or of any constraint.
+"""The Gauss–Newton Hessian: the cost's own curvature, without that of its residuals or of the dynamics.
 
 The cost is read as a weighted sum of terms. A square r² gives 2∇r∇rᵀ, and so do the products that make up a
 quadratic form eᵀQe. Any other term keeps its exact Hessian.
+
+The real-time step adds the convex part of the curvature of its inequalities, as in sequential convex
+quadratic programming (Verschueren, van Duijkeren, Quirynen and Diehl, 2016).
 """
 
 from __future__ import annotations
@@ -14,6 +17,8 @@ from casadi_penalty.codegen.derivatives import lower_hessian
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
+# A pivot below this share of a matrix's largest entry is rounding.
+_FLAT = 1e-12
 
 
 class _Node(NamedTuple):
@@ -134,3 +139,43 @@ def gauss_newton(cost: Any, x: Any, p: Any = None) -> Any:
     weights = ca.substitute(ca.jacobian(ca.gradient(outer, s), s), s, residuals)
     slopes = ca.jacobian(residuals, x)
     return hessian + ca.tril(slopes.T @ (weights @ slopes))
+
+
+def convex_curvature(rows: Any, lam: Any, x: Any, p: Any = None) -> Any:
+    """Return the lower triangle of the sum of the convex parts of lam[i]·∇²rows[i]."""
+    total = ca.SX(x.numel(), x.numel())
+    if isinstance(rows, ca.MX):
+        try:
+            scalar = ca.Function("rows", [x, p], [rows]).expand()
+        except RuntimeError:
+            return ca.MX(total.sparsity())
+        inputs, weights = scalar.sx_in(), ca.SX.sym("lam", lam.numel())
+        total = convex_curvature(scalar.call(inputs, True)[0], weights, inputs[0])
+        return ca.Function("convex_curvature", [*inputs, weights], [total])(x, p, lam)
+    pattern = ca.jacobian_sparsity(rows, x).T
+    start, used = pattern.colind(), pattern.row()
+    for k in range(rows.numel()):
+        if own := used[start[k] : start[k + 1]]:
+            total[own, own] += _convex_part(lam[k] * ca.hessian(rows[k], x[own])[0])
+    return total
+
+
+def _convex_part(matrix: ca.SX) -> ca.SX:
+    """Return the lower triangle of LDLᵀ without its negative pivots: all if convex, and none if concave.
+
+    In any other, a small pivot is raised so that the factors stay bounded, as Gill and Murray do.
+    """
+    size = matrix.size1()
+    result, largest = ca.SX(size, size), ca.norm_inf(matrix)
+    for j in range(size):
+        if not matrix.has_nz(j, j):
+            continue
+        pivot, column = matrix[j, j], ca.SX(size, 1)
+        column[j + 1 :, 0] = matrix[j + 1 :, j]
+        if not column.nnz():
+            result[j, j] += ca.fmax(pivot, 0)
+            continue
+        column[j] = ca.fmax(pivot, ca.norm_inf(column) ** 2 / largest)
+        part = ca.tril(column @ column.T) * ca.if_else(pivot > _FLAT * largest, 1 / column[j], 0)
+        result, matrix = result + part, matrix - part
+    return result

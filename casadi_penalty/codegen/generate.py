@@ -12,13 +12,21 @@ from casadi_penalty.codegen.calls import split
 from casadi_penalty.codegen.compiler import CacheError, CompileError, load
 from casadi_penalty.codegen.composed import ComposedFunctions, outer_problem
 from casadi_penalty.codegen.flatten import flatten
-from casadi_penalty.codegen.functions import Functions, Source
-from casadi_penalty.codegen.graph import Flat, NotFlat, is_smooth
+from casadi_penalty.codegen.functions import Functions, Source, Steps
+from casadi_penalty.codegen.graph import PAIR, Flat, NotFlat, is_smooth
+from casadi_penalty.codegen.inner_calls import Callees
 from casadi_penalty.codegen.looped import LoopedFunctions
 from casadi_penalty.codegen.mapped_jacobians import with_mapped_jacobians
-from casadi_penalty.codegen.patterns import are_worth_differentiating, by_cost, differentiate, find_groups
+from casadi_penalty.codegen.patterns import (
+    NO_ROWS,
+    Group,
+    are_worth_differentiating,
+    by_role,
+    differentiate,
+    find_groups,
+)
 from casadi_penalty.codegen.recorded import is_worth_recording, merged_if_dense, record
-from casadi_penalty.codegen.whole import WholeFunctions
+from casadi_penalty.codegen.whole import WholeFunctions, require_c_form
 from casadi_penalty.model.problem import Problem
 
 # Below this many operations, looking for repetition costs more than it can save.
@@ -32,13 +40,13 @@ _LONGEST_CHAIN = 100
 
 
 def generate(
-    problem: Problem, codegen: str, hessian: str, expand: bool = False, portable: bool = False
+    problem: Problem, codegen: str, hessian: str, expand: bool = False, steps: Steps | None = None
 ) -> Functions:
-    """Return the model's functions, with the Hessian that is named; "auto" is exact if that exists.
-
-    If `portable`, they are of a kind that `standalone` can write out.
-    """
-    functions = _choose(problem, codegen, hessian, expand, portable)
+    """Return the model's functions, with the Hessian that is named; "auto" is exact if that exists."""
+    if steps is None:
+        functions = _choose(problem, codegen, hessian, expand)
+    else:
+        functions = _for_steps(problem, codegen, hessian, expand, steps)
     if codegen == "on":
         try:
             if source := functions.source():
@@ -52,13 +60,13 @@ def generate(
     return functions
 
 
-def _choose(problem: Problem, codegen: str, hessian: str, expand: bool, portable: bool) -> Functions:
+def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Functions:
     function, flat = problem.function, None
     scalar = function.is_a("SXFunction")
     if codegen != "off" and not (scalar and function.n_instructions() < _SMALL_GRAPH):
         with contextlib.suppress(NotFlat):
             # Gauss–Newton reads the cost's expression, calls and all.
-            flat = flatten(function, with_calls=not portable and hessian != "gauss-newton")
+            flat = flatten(function, with_calls=hessian != "gauss-newton")
     if flat is None or flat.calls:
         if flat and (functions := _around_calls(problem, flat, hessian)):
             return functions
@@ -66,13 +74,29 @@ def _choose(problem: Problem, codegen: str, hessian: str, expand: bool, portable
         if flat and hessian == "auto" and not whole.second_order:
             return _around_calls(problem, flat, "bfgs") or whole
         return whole
-    functions = _by_pieces(problem, flat, hessian, portable)
+    functions = _by_pieces(problem, flat, hessian)
     if functions is None:
         expand |= flat.graph.size <= _SMALL_GRAPH + _EXPANSION * function.n_instructions()
         functions = _whole(problem, function, expand, hessian)
     functions.smooth = is_smooth(flat.graph)
     functions.flat = None if functions.smooth else flat
     return functions
+
+
+def _for_steps(problem: Problem, codegen: str, hessian: str, expand: bool, steps: Steps) -> Functions:
+    """Pieces run without entering Python, so they are preferred even where little repeats."""
+    function = problem.function
+    if codegen != "off":
+        with contextlib.suppress(NotFlat, RuntimeError):
+            flat = flatten(function, with_calls=True)
+            require_c_form(function)
+            if functions := _by_pieces(problem, flat, hessian, _BESIDE_A_SOLVER, steps):
+                return functions
+        if hessian != "gauss-newton" and not steps.portable:
+            composed = _choose(problem, codegen, hessian, expand)
+            if isinstance(composed, ComposedFunctions):
+                return composed.for_steps()
+    return _whole(problem, with_mapped_jacobians(function), expand, hessian, steps)
 
 
 def _around_calls(problem: Problem, flat: Flat, hessian: str) -> Functions | None:
@@ -82,44 +106,50 @@ def _around_calls(problem: Problem, flat: Flat, hessian: str) -> Functions | Non
         solves = any(batch.callee.solves for batch in parts.batches)
         if not solves and max(batch.level for batch in parts.batches) > _LONGEST_CHAIN:
             return None
-        outer = _by_pieces(outer_problem(parts), parts.outer, hessian, False, _BESIDE_A_SOLVER * solves)
+        outer = _by_pieces(outer_problem(parts), parts.outer, hessian, _BESIDE_A_SOLVER * solves)
         return outer and ComposedFunctions(problem, outer, parts.batches)
     except (NotFlat, RuntimeError):
         return None
 
 
 def _by_pieces(
-    problem: Problem, flat: Flat, hessian: str, portable: bool, spare: int = 0
+    problem: Problem, flat: Flat, hessian: str, spare: int = 0, steps: Steps | None = None
 ) -> Functions | None:
     """Return None if the model has neither repetition nor large pieces enough, beyond `spare` nodes."""
     curvature = "exact" if hessian == "auto" else hessian
-    graph, groups = find_groups(flat, problem.n)
-    approximate = curvature == "gauss-newton"
+    approximate, (curved, portable) = curvature == "gauss-newton", steps or Steps(NO_ROWS)
+    callees = Callees() if steps else None
+    graph, groups = find_groups(callees.encode(flat) if callees else flat, problem.n, curved)
     if approximate:
-        groups = [part for group in groups for part in by_cost(group)]
-    elif not portable:
+        groups = [part for group in groups for part in by_role(group, curved)]
+    elif not (portable or flat.calls):
         groups = list(map(merged_if_dense, groups))
-    # Gauss–Newton reads the cost's expression.
-    large = [
-        not portable and is_worth_recording(own) and not (approximate and 0 in own.rows) for own in groups
-    ]
+
+    def is_recorded(group: Group) -> bool:
+        # Gauss–Newton reads the expressions of the cost and the curved rows.
+        read = approximate and (0 in group.rows or group.curved)
+        return not (portable or read or (group.shape.operation > PAIR).any()) and is_worth_recording(group)
+
+    large = list(map(is_recorded, groups))
     if not are_worth_differentiating(
         [own for own, out in zip(groups, large, strict=True) if not out], groups, spare
     ):
         return None
     pieces = [
-        record(own, graph, not approximate) if out else differentiate(own, graph, curvature)
+        record(own, graph, not approximate) if out else differentiate(own, graph, curvature, callees)
         for own, out in zip(groups, large, strict=True)
     ]
-    return LoopedFunctions(problem, graph, pieces, curvature)
+    return LoopedFunctions(problem, graph, pieces, curvature, callees)
 
 
-def _whole(problem: Problem, function: ca.Function, expand: bool, hessian: str) -> Functions:
+def _whole(
+    problem: Problem, function: ca.Function, expand: bool, hessian: str, steps: Steps | None = None
+) -> Functions:
     if expand and not function.is_a("SXFunction"):
         function = function.expand()
     if hessian != "bfgs":
         try:
-            return WholeFunctions(problem, function, "exact" if hessian == "auto" else hessian)
+            return WholeFunctions(problem, function, "exact" if hessian == "auto" else hessian, steps)
         except RuntimeError as error:
             if hessian != "auto":
                 reason = str(error).strip().splitlines()[-1]

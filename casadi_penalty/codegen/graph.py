@@ -17,6 +17,8 @@ from casadi_penalty.codegen.probes import probe
 # OPAQUE stands for a value which only CasADi can compute. Its argument only shows what it depends on.
 OPAQUE, CONST, INPUT = -1, 0, 1
 NAMES = [name for name, _, _ in kernel.OPERATIONS]
+# This and higher operations belong to calls; see inner_calls.py.
+PAIR = len(NAMES)
 ARGUMENTS = [arguments for _, arguments, _ in kernel.OPERATIONS]
 TO_CASADI = [getattr(ca, f"OP_{name}") for name in NAMES]
 FROM_CASADI = {code: own for own, code in enumerate(TO_CASADI)}
@@ -173,14 +175,17 @@ def _indices(values: Sequence[Any]) -> Indices:
     return np.array(values, np.int32)
 
 
-def replay(graph: Graph, inputs: Sequence[Any]) -> list[Any]:
-    """Return the SX expression of every node."""
+def replay(graph: Graph, inputs: Sequence[Any], call: Any = None) -> list[Any]:
+    """Return the SX expression of every node. `call` takes a result's operation and its arguments."""
     nodes: list[Any] = []
     for operation, a, b, value in zip(*(array.tolist() for array in graph), strict=True):
         if operation == INPUT:
             nodes.append(inputs[a])
         elif operation == CONST:
             nodes.append(ca.SX(value))
+        elif operation >= PAIR:
+            given = nodes[a] if isinstance(nodes[a], list) else [nodes[a]]
+            nodes.append([*given, nodes[b]] if operation == PAIR else call(operation, given))
         elif ARGUMENTS[operation] == 1:
             nodes.append(ca.SX.unary(TO_CASADI[operation], nodes[a]))
         else:

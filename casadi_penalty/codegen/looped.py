@@ -3,23 +3,29 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices, Vector, distinct
 from casadi_penalty.codegen import emit
 from casadi_penalty.codegen.functions import Functions, Pattern, Source
-from casadi_penalty.codegen.graph import CONST, INPUT, Graph, needed_by
+from casadi_penalty.codegen.graph import CONST, INPUT, PAIR, Graph, needed_by, replay
+from casadi_penalty.codegen.inner_calls import Callees
 from casadi_penalty.codegen.patterns import Piece, differentiate
 from casadi_penalty.codegen.recorded import Recorded, is_worth_compiling
 from casadi_penalty.codegen.system import PIECE_FLAGS
+from casadi_penalty.codegen.whole import bind, c_source
 from casadi_penalty.kernel.host import threads
 from casadi_penalty.model.problem import Problem
 
 # What a piece's expressions come to, over its three programs.
 _OPERATIONS_BY_WORK = 3
+_ZERO = Graph(*np.full((3, 1), CONST, np.int32), np.zeros(1))  # type: ignore[call-arg]
 
 
 class _Loop(NamedTuple):
@@ -28,6 +34,10 @@ class _Loop(NamedTuple):
     graph: Graph
     outputs: Indices
     instances: int
+
+
+def _calls(graph: Graph) -> bool:
+    return bool((graph.operation > PAIR).any())
 
 
 def _tables(*tables: Any) -> list[Indices]:
@@ -63,8 +73,15 @@ def _hessian_targets(pieces: list[Piece | Recorded], n: int) -> tuple[Pattern, l
 
 class LoopedFunctions(Functions):
     def __init__(
-        self, problem: Problem, graph: Graph, pieces: list[Piece | Recorded], curvature: str
+        self,
+        problem: Problem,
+        graph: Graph,
+        pieces: list[Piece | Recorded],
+        curvature: str,
+        callees: Callees | None = None,
     ) -> None:
+        """With `callees`, which may be none, the model is for real-time steps."""
+        self.callees, self._for_steps = callees or Callees(), callees is not None
         n, m = problem.n, problem.m
         jacobian, jacobian_targets = _jacobian_targets(pieces, n, m)
         hessian, hessian_targets = _hessian_targets(pieces, n)
@@ -89,7 +106,11 @@ class LoopedFunctions(Functions):
         self._constants = kernel.Program(self.inputs, base, np.zeros_like(base), 0, len(base), 1)
         values, gradients, hessians = (
             kernel.Program(self.inputs, self.outputs, base, first, last, threads())
-            for first, last in ((0, 1 + m), (1 + m, first_hessian), (1 + m, len(base)))
+            for first, last in (
+                (0, 1 + m),
+                (1 + m, first_hessian),
+                (0 if self._for_steps else 1 + m, len(base)),
+            )
         )
         self.evaluate_values, self.evaluate_gradients, self.evaluate_hessian = (
             values.run,
@@ -113,8 +134,8 @@ class LoopedFunctions(Functions):
             for program, chosen in (
                 (self._constants, ~varies),
                 (values, varies & (order == 0)),
-                (gradients, varies & (order == 1)),
-                (hessians, varies & (order > 0) & second_order),
+                (gradients, varies & (order == 1) & (not self._for_steps)),
+                (hessians, varies & ((order > 0) | self._for_steps) & second_order),
             ):
                 if not chosen.any():
                     continue
@@ -124,12 +145,40 @@ class LoopedFunctions(Functions):
                     results, sources, scatter = _tables(np.flatnonzero(chosen), gather, targets[chosen])
                     program.add_tape(piece.recording, results, gather.shape[1], sources, scatter)
         self._prepared_for: bytes | None = None
+        if self.callees.functions:
+            self.evaluate_values, self.evaluate_hessian = map(self._with_calls, (values, hessians))
+
+    def _with_calls(self, program: kernel.Program) -> Callable[[], None]:
+        """The kernel's interpreter makes no calls, so CasADi runs those loops until they are compiled."""
+
+        @cache
+        def bound(number: int) -> tuple[Callable[[], None], Indices, Indices, Vector, Vector]:
+            loop = self.loops[number]
+            gather, scatter = (
+                own.reshape(-1, loop.instances).T.ravel() for own in program.tables(loop.number)
+            )
+            inputs = ca.SX.sym("inputs", len(gather) // loop.instances)
+            nodes = replay(loop.graph, inputs.nonzeros(), self.callees.calling())
+            piece = ca.Function("piece", [inputs], [ca.vertcat(*(nodes[node] for node in loop.outputs))])
+            given, made = np.zeros(len(gather)), np.zeros(len(scatter))
+            return bind(piece.map(loop.instances), [given], [made]), gather, scatter, given, made
+
+        def evaluate() -> None:
+            program.run()
+            for call, gather, scatter, given, made in map(bound, calling):
+                self.inputs.take(gather, out=given)
+                call()
+                np.add.at(self.outputs, scatter, made)
+
+        calling = [k for k, loop in enumerate(self.loops) if loop.program is program and _calls(loop.graph)]
+        return evaluate
 
     def _add(
         self, program: kernel.Program, graph: Graph, outputs: Indices, gather: Any, scatter: Any
     ) -> None:
         count = gather.shape[1]
-        number = program.add(*graph, outputs, count, *_tables(gather, scatter))
+        interpreted = (_ZERO, 0 * outputs) if _calls(graph) else (graph, outputs)
+        number = program.add(*interpreted[0], interpreted[1], count, *_tables(gather, scatter))
         self.loops.append(_Loop(program, number, graph, outputs, count))
 
     def _parameter_program(self, graph: Graph, fixed: Indices, first: int) -> kernel.Program:
@@ -161,7 +210,17 @@ class LoopedFunctions(Functions):
     def _worth_compiling(self) -> list[_Loop]:
         """A long piece with few instances is a large flat graph: dear to compile, and cheap to interpret."""
         often = (loop for loop in self.loops if loop.program not in (self._parameters, self._constants))
-        return [loop for loop in often if loop.graph.size <= emit.LARGEST_FLAT_GRAPH * loop.instances]
+        return [
+            loop
+            for loop in often
+            if loop.graph.size <= emit.LARGEST_FLAT_GRAPH * loop.instances or _calls(loop.graph)
+        ]
+
+    @property
+    def interpreted(self) -> bool:
+        often = sum(loop.program not in (self._parameters, self._constants) for loop in self.loops)
+        recorded = any(isinstance(piece, Recorded) for piece in self._pieces)
+        return recorded or often > self.compiled * len(self._worth_compiling())
 
     def compile_seconds(self) -> float:
         recorded = sum(_OPERATIONS_BY_WORK * piece.group.work for piece in self._to_express().values())
@@ -188,11 +247,15 @@ class LoopedFunctions(Functions):
         self._express()
         if not self._worth_compiling():
             return None
-        text, self._scratch = emit.pieces([(loop.graph, loop.outputs) for loop in self._worth_compiling()])
-        return Source(text, PIECE_FLAGS)
+        loops = [(loop.graph, loop.outputs) for loop in self._worth_compiling()]
+        text, self._scratch, called = emit.pieces(loops, self.callees)
+        return Source((c_source("model", called) if called else "") + text, PIECE_FLAGS)
 
     def use(self, library: ctypes.CDLL) -> None:
         self._library, self.compiled = library, True
         for k, loop in enumerate(self._worth_compiling()):
             address = ctypes.cast(library[f"piece{k}"], ctypes.c_void_p).value
             loop.program.use_compiled(loop.number, address or 0, self._scratch[k])
+        self.evaluate_values, self.evaluate_hessian = (
+            self.programs[own].run for own in ("values", "hessians")
+        )

@@ -11,8 +11,9 @@ import numpy as np
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Indices
 from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
-from casadi_penalty.codegen.gauss_newton import gauss_newton
-from casadi_penalty.codegen.graph import CONST, INPUT, Flat, Graph, depends_on, read, replay
+from casadi_penalty.codegen.gauss_newton import convex_curvature, gauss_newton
+from casadi_penalty.codegen.graph import CONST, INPUT, PAIR, Flat, Graph, depends_on, read, replay
+from casadi_penalty.codegen.inner_calls import Callees, Expansion
 
 # Pieces must be this many times smaller than the model to be worth their set-up ...
 _LEAST_REPETITION = 3
@@ -21,6 +22,7 @@ _PIECE_OVERHEAD = 15
 _MOST_DISTINCT_NODES = 60_000
 # The derivatives of a piece with more variables than this may be too large to hold as straight-line code.
 _MOST_VARIABLES = 2000
+NO_ROWS = np.zeros(0, np.int32)
 
 
 class Group(NamedTuple):
@@ -33,6 +35,8 @@ class Group(NamedTuple):
     is_variable: Any
     # Row 0 is the cost, and row 1 + i is g[i].
     rows: Indices
+    # The outputs whose convex curvature a Gauss–Newton Hessian keeps.
+    curved: tuple[int, ...] = ()
 
     @property
     def instances(self) -> int:
@@ -44,9 +48,9 @@ class Group(NamedTuple):
         return self.shape.size * int(self.is_variable.sum())
 
 
-def find_groups(flat: Flat, n: int) -> tuple[Graph, list[Group]]:
-    """Return the graph that fixed nodes refer to, and its groups."""
-    arrays, found = kernel.find_pieces(*flat.graph, flat.outputs, n, flat.inputs - n)
+def find_groups(flat: Flat, n: int, curved: Indices = NO_ROWS) -> tuple[Graph, list[Group]]:
+    """Return the graph that fixed nodes refer to, and its groups. The `curved` rows of g are not split."""
+    arrays, found = kernel.find_pieces(*flat.graph, flat.outputs, n, flat.inputs - n, 1 + curved)
     groups = []
     for shape_arrays, outputs, count, inputs, rows in found:
         shape = Graph(*shape_arrays)
@@ -82,36 +86,50 @@ class Piece:
 
     def depending_on(self, inputs: int) -> Any:
         """Return, by result, whether it depends on one of the first inputs."""
-        return depends_on(self.graph, inputs)[self.results]
+        # So does a call, which only compiled pieces can make.
+        operation, a, b, value = self.graph
+        calls = operation > PAIR
+        graph = Graph(np.where(calls, np.int32(INPUT), operation), np.where(calls, np.int32(0), a), b, value)
+        return depends_on(graph, inputs)[self.results]
 
 
-def by_cost(group: Group) -> list[Group]:
-    """Split a group so that each output belongs to the cost in all its instances, or in none."""
-    kinds = np.unique(group.rows == 0, axis=1, return_inverse=True)[1].ravel()
+def by_role(group: Group, curved: Indices) -> list[Group]:
+    """Split a group so that in all its instances each output is the cost, a `curved` row, or neither."""
+    roles = np.isin(group.rows, 1 + curved).astype(np.int8) - (group.rows == 0)
+    distinct, kinds = np.unique(roles, axis=1, return_inverse=True)
     return [
-        group._replace(inputs=group.inputs[:, kinds == kind], rows=group.rows[:, kinds == kind])
-        for kind in range(kinds.max() + 1)
+        group._replace(
+            inputs=group.inputs[:, kinds.ravel() == kind],
+            rows=group.rows[:, kinds.ravel() == kind],
+            curved=tuple(np.flatnonzero(own > 0).tolist()),
+        )
+        for kind, own in enumerate(distinct.T)
     ]
 
 
-def differentiate(group: Group, graph: Graph, curvature: str) -> Piece:
-    """`curvature` is "exact", "bfgs" for the pattern alone, or "gauss-newton" for a group from `by_cost`."""
+def differentiate(group: Group, graph: Graph, curvature: str, callees: Callees | None = None) -> Piece:
+    """`curvature` is "exact", "bfgs" for the pattern alone, or "gauss-newton" for a group from `by_role`."""
+    callees = callees or Callees()
     variables = group.inputs[group.is_variable]
     x, lam = ca.SX.sym("x", len(variables)), ca.SX.sym("lam", len(group.rows))
     # The cost's weight is always 1, so a quadratic cost's Hessian comes out constant.
     costs = (group.rows == 0).all(axis=1)
     weights = lam * ca.DM(1.0 - costs) + ca.DM(1.0 * costs) if costs.any() else lam
     inputs, fixed, symbols = _bind_inputs(group, graph, x)
-    nodes = replay(group.shape, inputs)
+    expansion = Expansion(callees, x)
+    nodes = replay(group.shape, inputs, callees.calling(expansion))
     values = ca.cse(ca.densify(ca.vertcat(*[nodes[node] for node in group.outputs])))
     jacobian = ca.jacobian(values, x)
     if curvature == "gauss-newton":
         hessian = gauss_newton(sum((values[k] for k in np.flatnonzero(group.rows[:, 0] == 0)), ca.SX(0)), x)
+        if curved := list(group.curved):
+            hessian += convex_curvature(values[curved], lam[curved], x)
     else:
         gradient = ca.gradient(ca.dot(weights, values), x)
         hessian = lower_hessian(gradient, x) if curvature == "exact" else ca.SX(0, 0)
     pattern = curvature_pattern(gradient, x) if curvature == "bfgs" else hessian.sparsity()
-    flat = read(ca.Function("piece", [x, lam, symbols], [values, jacobian, hessian], {"cse": True}))
+    results = expansion.resolve([values, jacobian, hessian])
+    flat = callees.encode(read(ca.Function("piece", [x, lam, symbols], results, {"cse": True})))
     entries = (np.array(sparsity.get_triplet(), int) for sparsity in (jacobian.sparsity(), pattern))
     return Piece(variables, group.rows, fixed, flat.graph, flat.outputs, *entries)
 

@@ -13,25 +13,38 @@ import numpy as np
 from casadi_penalty.codegen import emit
 from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.codegen.looped import LoopedFunctions
+from casadi_penalty.codegen.routine import Routine, casadi_call
+from casadi_penalty.codegen.system import PIECE_DIALECT
 from casadi_penalty.codegen.whole import WholeFunctions, c_source, require_c_form
 
 _ARGUMENTS = "double* inputs, double* outputs, double* work"
 _LANES = 4
+_DIALECT = re.sub("typedef .*", "using P = penalty::Lanes;", PIECE_DIALECT)
 
 
 class Standalone(NamedTuple):
-    """The text defines {prefix}_parameters, _values and _derivatives, which share an array of `work`."""
+    """The text defines {prefix}_parameters, _values and _derivatives, and _routine0 and so on."""
 
     text: str
+    # The size of the scratch that the first three take.
     work: int
 
 
-def standalone(functions: Functions, prefix: str) -> Standalone:
-    """Raise CompileError if the model has no C form."""
-    if isinstance(functions, LoopedFunctions):
-        return _looped(functions, prefix)
-    assert isinstance(functions, WholeFunctions)
-    return _whole(functions, prefix)
+class _Part(NamedTuple):
+    # CasADi's C for these comes before the lines.
+    called: list[ca.Function]
+    lines: list[str]
+    work: int
+
+
+def standalone(functions: Functions, routines: list[Routine], prefix: str) -> Standalone:
+    """Take a model that was made for portable steps. Raise CompileError if it has no C form."""
+    assert isinstance(functions, LoopedFunctions | WholeFunctions)
+    part = _looped(functions, prefix) if isinstance(functions, LoopedFunctions) else _whole(functions, prefix)
+    sources = [routine.source(f"{prefix}_routine{k}") for k, routine in enumerate(routines)]
+    called = casadi_source(prefix, part.called + [function for function, _ in sources])
+    text = "\n".join([called, *(f"bool {entry}" for _, entry in sources), *part.lines])
+    return Standalone(text, part.work)
 
 
 def array(name: str, values: Any, kind: str = "double") -> str:
@@ -46,7 +59,7 @@ def array(name: str, values: Any, kind: str = "double") -> str:
 
 def _literal(value: float) -> str:
     if math.isfinite(value):
-        return repr(float(value))
+        return repr(float(value)).removesuffix(".0") if value and abs(value) < 1e9 else repr(float(value))
     return "NAN" if math.isnan(value) else "-" * (value < 0) + "HUGE_VAL"
 
 
@@ -59,18 +72,7 @@ def casadi_source(name: str, functions: list[ca.Function]) -> str:
     return notice + re.sub(r"/\*.*?\*/", "", text[len(notice) :], flags=re.DOTALL)
 
 
-def casadi_call(function: ca.Function, inputs: list[str], outputs: list[str], work: str | None = None) -> str:
-    """Return the body of a C++ function that calls the generated one. Without `work` it uses the stack."""
-    return (
-        f"  const double* arg[{function.sz_arg() + 1}] = {{{', '.join(inputs)}}};\n"
-        f"  double* res[{function.sz_res() + 1}] = {{{', '.join(outputs)}}};\n"
-        f"  casadi_int iw[{function.sz_iw() + 1}];\n"
-        + f"  double w[{function.sz_w() + 1}];\n" * (work is None)
-        + f"  return {function.name()}(arg, res, iw, {work or 'w'}, 0) == 0;\n"
-    )
-
-
-def _whole(functions: WholeFunctions, prefix: str) -> Standalone:
+def _whole(functions: WholeFunctions, prefix: str) -> _Part:
     n, m = len(functions.x), len(functions.g)
     given = ["inputs", f"inputs + {n + 1 + m}", f"inputs + {n + 1}"]
     made = [f"outputs + {first}" for first in np.cumsum([0, 1, m, n, len(functions.jacobian)])]
@@ -81,45 +83,47 @@ def _whole(functions: WholeFunctions, prefix: str) -> Standalone:
         for name, graph in (("values", functions.graphs[0]), ("derivatives", functions.graphs[-1]))
     )
     lines = [
-        casadi_source(prefix, [values, derivatives]),
         f"bool {prefix}_parameters(double*, double*, double*) {{ return true; }}",
         f"bool {prefix}_values({_ARGUMENTS}) {{\n{casadi_call(values, given[:2], made[:2], 'work')}}}",
         f"bool {prefix}_derivatives({_ARGUMENTS}) {{",
-        casadi_call(derivatives, given, made[2:], "work") + "}\n",
+        casadi_call(derivatives, given, made[2:] + made[:2], "work") + "}\n",
     ]
-    return Standalone("\n".join(lines), max(values.sz_w(), derivatives.sz_w()))
+    return _Part([values, derivatives], lines, max(values.sz_w(), derivatives.sz_w()))
 
 
-def _looped(functions: LoopedFunctions, prefix: str) -> Standalone:
-    """The work holds the outputs that depend on p alone, and then the pieces' Packs."""
-    programs = functions.programs
-    loops = [loop for loop in functions.loops if loop.program is not programs["gradients"]]
-    pieces, scratch = emit.pieces([(loop.graph, loop.outputs) for loop in loops])
-    size = len(functions.outputs)
-    first_pack, packs = -(-size // _LANES) * _LANES, 0
+def _looped(functions: LoopedFunctions, prefix: str) -> _Part:
+    """Outputs that depend on p alone are computed with the rest, since keeping them would take memory."""
+    programs, loops = functions.programs, functions.loops
+    graphs = [(loop.graph, loop.outputs) for loop in loops]
+    pieces, scratch, called = emit.pieces(graphs, functions.callees, _DIALECT, prefix)
+    size, packs = len(functions.outputs), 0
+    index = "uint16_t" if max(size, len(functions.inputs)) <= 2**16 else "int32_t"
     arrays, runs = [], dict.fromkeys(programs, "")
     for k, loop in enumerate(loops):
         name = next(name for name, program in programs.items() if program is loop.program)
         gather, scatter = loop.program.tables(loop.number)
         inputs, outputs = len(gather) // loop.instances, len(loop.outputs)
-        arrays += [array(f"gather{k}", gather, "int"), array(f"scatter{k}", scatter, "int")]
-        target = {"parameters": "inputs", "constants": "work"}.get(name, "outputs")
+        arrays += [array(f"gather{k}", gather, index), array(f"scatter{k}", scatter, index)]
+        target = "inputs" if name == "parameters" else "outputs"
         runs[name] += (
-            f"  StaticLoop{{piece{k}, {loop.instances}, {inputs}, {outputs}, gather{k}, scatter{k}}}"
-            f".run(inputs, {target}, reinterpret_cast<P*>(work + {first_pack}));\n"
+            f"  Loop{{piece{k}, call_any, {loop.instances}, {inputs}, {outputs}, gather{k}, scatter{k}}}"
+            f".run(inputs, {target}, work);\n"
         )
         packs = max(packs, inputs + outputs + scratch[k])
 
-    fixed, rows = len(functions.inputs) - len(functions.literals), 1 + len(functions.g)
+    count = len(functions.literals)
+    literals = f"  std::copy_n(literals, {count}, inputs + {len(functions.inputs) - count});\n"
+    constants = f"  std::fill_n(outputs, {size}, 0.0);\n{runs['constants']}"
     bodies = {
-        "parameters": f"  std::copy_n(literals, {len(functions.literals)}, inputs + {fixed});\n"
-        f"{runs['parameters']}  std::fill_n(work, {size}, 0.0);\n{runs['constants']}",
-        "values": f"  std::copy_n(work, {rows}, outputs);\n{runs['values']}",
-        "derivatives": f"  std::copy(work + {rows}, work + {size}, outputs + {rows});\n{runs['hessians']}",
+        "parameters": literals + runs["parameters"],
+        "values": constants + runs["values"],
+        "derivatives": constants + runs["hessians"],
     }
+    used = sorted(set(re.findall(r"= CALL\((\d+),", pieces)))
     lines = [
-        '#include "realtime/pieces.hpp"\n#define restrict PENALTY_RESTRICT',
-        "using penalty::StaticLoop;\nnamespace {",
+        '#include "realtime/pieces.hpp"\n#define restrict PENALTY_RESTRICT\nnamespace {',
+        f"using Loop = penalty::StaticLoop<{index}>;",
+        f"constexpr auto call_any = penalty::call_among<{', '.join(used)}>;",
         pieces,
         array("literals", functions.literals),
         *arrays,
@@ -129,4 +133,4 @@ def _looped(functions: LoopedFunctions, prefix: str) -> Standalone:
             for name, body in bodies.items()
         ),
     ]
-    return Standalone("\n".join(lines), first_pack + _LANES * packs)
+    return _Part(called, lines, _LANES * packs)

@@ -13,8 +13,8 @@ import casadi as ca
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen import compiler, emit, plain
 from casadi_penalty.codegen.derivatives import curvature_pattern, lower_hessian
-from casadi_penalty.codegen.functions import Functions, Pattern, Source
-from casadi_penalty.codegen.gauss_newton import gauss_newton
+from casadi_penalty.codegen.functions import Functions, Pattern, Source, Steps
+from casadi_penalty.codegen.gauss_newton import convex_curvature, gauss_newton
 from casadi_penalty.model.problem import Problem
 
 _FLAGS = ("-O1", "-w")
@@ -60,7 +60,9 @@ def symbols(function: ca.Function) -> tuple[Any, Any, Any, Any, Any]:
 
 
 class WholeFunctions(Functions):
-    def __init__(self, problem: Problem, function: ca.Function, curvature: str) -> None:
+    def __init__(
+        self, problem: Problem, function: ca.Function, curvature: str, steps: Steps | None = None
+    ) -> None:
         x, p, lam, f, g = symbols(function)
         gradient, jacobian = ca.densify(ca.gradient(f, x)), ca.jacobian(g, x)
         self.graphs = [function, ca.Function("nlp_gradients", [x, p], [gradient, jacobian])]
@@ -69,7 +71,10 @@ class WholeFunctions(Functions):
                 hessian = lower_hessian(ca.gradient(f + ca.dot(lam, g), x), x)
             else:
                 hessian = gauss_newton(f, x, p)
-            self.graphs.append(ca.Function("nlp_hessian", [x, p, lam], [gradient, jacobian, hessian]))
+                if curved := steps and steps.curved.tolist():
+                    hessian += convex_curvature(g[curved], lam[curved], x, p)
+            results = [gradient, jacobian, hessian, *([f, g] if steps else [])]
+            self.graphs.append(ca.Function("nlp_hessian", [x, p, lam], results))
             pattern = hessian.sparsity()
         else:
             pattern = curvature_pattern(gradient + ca.mtimes(jacobian.T, lam), x)
@@ -81,7 +86,8 @@ class WholeFunctions(Functions):
         self.evaluate_values = bind(functions[0], given, [self.f, self.g])
         self.evaluate_gradients = bind(functions[1], given, derivatives)
         if self.second_order:
-            self.evaluate_hessian = bind(functions[2], [*given, self.lam], [*derivatives, self.hessian])
+            results = [*derivatives, self.hessian, self.f, self.g][: functions[2].n_out()]
+            self.evaluate_hessian = bind(functions[2], [*given, self.lam], results)
 
     def prepare(self) -> None:
         """Nothing is set apart: CasADi evaluates the parameters' part with the rest."""

@@ -241,7 +241,15 @@ class QuasiNewton:
 _Graph = tuple[Indices, Indices, Indices, Vector]
 
 def find_pieces(
-    operation: Indices, a: Indices, b: Indices, value: Vector, outputs: Indices, n: int, parameters: int, /
+    operation: Indices,
+    a: Indices,
+    b: Indices,
+    value: Vector,
+    outputs: Indices,
+    n: int,
+    parameters: int,
+    unsplit: Indices,
+    /,
 ) -> tuple[_Graph, list[tuple[_Graph, Indices, int, Indices, Indices]]]:
     """Return the graph, extended, and each group's shape, outputs, count, inputs and rows."""
 
@@ -340,29 +348,66 @@ class Shift:
     def values(self, old: Vector, later: float, /) -> Vector: ...
     def multipliers(self, old: Vector, later: float, /) -> Vector: ...
 
-class Controller:
+# (inputs, outputs, parameters, values, derivatives): the last three are Programs, or say if they worked.
+_Evaluators = tuple[Vector, Vector, Any, Any, Any]
+# (inputs, outputs, a function on those, the address of compiled code or 0)
+_Routine = tuple[Vector, Vector, Callable[[], bool], int]
+
+class _Stepper:
+    # The order of elimination, which an export records so as to do without Eigen.
+    order: Indices
+    def start(self, tables: dict[str, Vector], /) -> None: ...
+    def effort(self) -> tuple[int, int, tuple[int, float], tuple[int, float], tuple[int, float]]:
+        """Iterations, factorisations, and the calls and seconds of values, derivatives and subproblems."""
+    @staticmethod
+    def rehearse(
+        tables: dict[str, Vector], inputs: int, work: int, parameters: int, routines: Indices, /
+    ) -> tuple[int, list[bytes]]:
+        """Return the bytes that an export of these sizes takes, and the integers that it keeps constant."""
+    def sample(self) -> Vector:
+        """The values of the KKT matrix, by which it has been ordered if there has been no step."""
+
+class Controller(_Stepper):
     """The real-time step; see realtime/controller.hpp. Its arrays are views."""
 
     lbx: Vector
     ubx: Vector
     lbg: Vector
     ubg: Vector
+    soft: Vector
     plan: Point
     control: Vector
-    # The order of elimination, which an export records so as to do without Eigen.
-    order: Indices
-    def __init__(
-        self,
-        tables: dict[str, Vector],
-        inputs: Vector,
-        outputs: Vector,
-        values: Program | Callable[[], bool],
-        derivatives: Program | Callable[[], bool],
-    ) -> None: ...
-    def start(self, tables: dict[str, Vector], /) -> None: ...
-    def prepare(self) -> None: ...
+    def __init__(self, tables: dict[str, Vector], functions: _Evaluators, rows: _Routine, /) -> None: ...
+    def set_parameters(self, p: Vector, /) -> None: ...
     def set_applied(self, control: Vector, /) -> None: ...
-    def unprepare(self) -> None: ...
+    def prepare(self) -> None: ...
     def step(self, state: Vector, /) -> int: ...
-    def effort(self) -> tuple[int, int, tuple[int, float], tuple[int, float], tuple[int, float]]:
-        """Iterations, factorisations, and the calls and seconds of values, derivatives and subproblems."""
+    def converge(self, state: Vector, most_iterations: int, /) -> int: ...
+
+class Projection:
+    """See realtime/projection.hpp."""
+
+    def __init__(
+        self, tables: dict[str, Vector], rows: _Routine, n: int, m: int, parameters: int, /
+    ) -> None: ...
+    def apply(self, x: Vector, p: Vector, limits: dict[str, Vector]) -> float: ...
+
+class Window:
+    """The estimator's memory; see realtime/window.hpp. Its arrays are views."""
+
+    plan: Point
+    data: Vector
+    def __init__(self, tables: dict[str, Vector], transition: _Routine, output: _Routine, /) -> None: ...
+    def start(self, tables: dict[str, Vector], /) -> None: ...
+    def push(self, inputs: Vector, measurement: Vector, /) -> None: ...
+    def covariance(self, count: int, /) -> Vector: ...
+    def misfit(self, cost: float, /) -> float: ...
+    def poorly_integrated(self) -> int: ...
+
+class Estimator(_Stepper):
+    """See realtime/estimator.hpp."""
+
+    misfit: float
+    poorly_integrated: int
+    def __init__(self, window: Window, tables: dict[str, Vector], functions: _Evaluators, /) -> None: ...
+    def step(self, inputs: Vector, measurement: Vector, /) -> int: ...

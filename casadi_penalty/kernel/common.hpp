@@ -85,7 +85,7 @@ class Arena {
   // Make room for `size` numbers, keeping the first `keep`.
   void reserve(size_t size, size_t keep = 0) {
     if (size + kLine <= storage_.size()) return;
-    Vector grown(size + size / 8 + kLine);
+    Vector grown(size + (storage_.empty() ? 0 : size / 8) + kLine);
     const size_t skip = (kLine - reinterpret_cast<uintptr_t>(grown.data()) / sizeof(double) % kLine) % kLine;
     if (keep) std::copy_n(data(), keep, grown.data() + skip);
     storage_.swap(grown);

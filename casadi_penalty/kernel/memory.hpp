@@ -5,8 +5,10 @@
 #include <csetjmp>
 #include <cstddef>
 #include <cstdint>
+#include <memory>
 #include <new>
 #include <stdexcept>
+#include <utility>
 #include <vector>
 
 #include "platform.hpp"
@@ -20,10 +22,15 @@ class Pool {
   static inline PENALTY_THREAD_LOCAL Pool* current = nullptr;
   // An export has no exceptions, so a failure jumps here.
   std::jmp_buf failure;
+  bool ran_out = false;
+  // Returns a read-only copy of these bytes, if the export has one; see freeze().
+  const void* (*find_copy)(const void* context, const void* bytes, size_t size) = nullptr;
+  const void* context = nullptr;
+  const void* lent = nullptr;  // what the next take() returns
 
   Pool(void* buffer, size_t size) {
     const size_t skip = -reinterpret_cast<uintptr_t>(buffer) % kGrain;
-    first_ = static_cast<char*>(buffer) + skip;
+    first_ = static_cast<char*>(buffer) + skip, end_ = static_cast<char*>(buffer) + size;
     if (size >= skip + kGrain) free_ = new (first_) Block{(size - skip) / kGrain * kGrain, nullptr};
     current = this;
   }
@@ -35,6 +42,7 @@ class Pool {
 
   // Returns null if there is no room.
   void* take(size_t size) {
+    if (lent) return const_cast<void*>(std::exchange(lent, nullptr));
     size = rounded(size);
     for (Block** link = &free_; *link; link = &(*link)->next) {
       if ((*link)->size < size) continue;
@@ -44,10 +52,11 @@ class Pool {
       peak_ = std::max<size_t>(peak_, address + size - first_);
       return address;
     }
-    return nullptr;
+    return ran_out = true, nullptr;
   }
 
   void give_back(void* address, size_t size) {
+    if (address < first_ || address >= end_) return;
     Block *before = nullptr, **link = &free_;
     while (*link && *link < address) before = *link, link = &before->next;
     *link = new (address) Block{rounded(size), *link};
@@ -64,7 +73,7 @@ class Pool {
   static constexpr size_t kGrain = 16;
   static size_t rounded(size_t size) { return (std::max<size_t>(size, 1) + kGrain - 1) / kGrain * kGrain; }
 
-  char* first_;
+  char *first_, *end_;
   Block* free_ = nullptr;
   size_t peak_ = 0;
 };
@@ -77,6 +86,9 @@ class Pool {
   throw std::invalid_argument(message);
 #endif
 }
+
+// Makes an element of a List out of what already lies in its place.
+struct AsItIs {};
 
 template <class T>
 struct Allocator {
@@ -98,6 +110,8 @@ struct Allocator {
     return static_cast<T*>(address);
   }
 
+  void construct(T*, AsItIs) {}
+
   void deallocate(T* address, size_t count) {
     if (Pool::current) return Pool::current->give_back(address, count * sizeof(T));
 #ifndef PENALTY_EXPORTED
@@ -109,5 +123,39 @@ struct Allocator {
 // The kernel's one container.
 template <class T>
 using List = std::vector<T, Allocator<T>>;
+
+// One object that cannot be moved, in the same memory.
+template <class T>
+struct Unbox {
+  void operator()(T* object) const { object->~T(), Allocator<T>().deallocate(object, 1); }
+};
+template <class T>
+using Boxed = std::unique_ptr<T, Unbox<T>>;
+
+template <class T, class... Arguments>
+Boxed<T> make_boxed(const Arguments&... arguments) {
+  const auto release = [](T* place) { Allocator<T>().deallocate(place, 1); };
+  std::unique_ptr<T, decltype(release)> place(Allocator<T>().allocate(1), release);
+  new (place.get()) T(arguments...);
+  return Boxed<T>(place.release());
+}
+
+// Promise that lists of integers will not change again. An export has copies of them among its constants,
+// which on a microcontroller lie in flash, so each gives its memory back and points to its copy.
+template <class T, class... Others>
+void freeze(List<T>& list, Others&... others) {
+  static_assert(alignof(T) <= 4 && std::has_unique_object_representations_v<T>,
+                "the same on every processor");
+  Pool* pool = Pool::current;
+  const size_t size = list.size();
+  if (pool && pool->find_copy && size &&
+      (pool->lent = pool->find_copy(pool->context, list.data(), size * sizeof(T)))) {
+    List<T> copy;
+    copy.reserve(size);
+    while (copy.size() < size) copy.emplace_back(AsItIs{});
+    list.swap(copy);
+  }
+  if constexpr (sizeof...(others) > 0) freeze(others...);
+}
 
 }  // namespace penalty

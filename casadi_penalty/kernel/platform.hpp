@@ -2,12 +2,12 @@
 #pragma once
 
 #include <cstdint>
-#include <string>
 
 #if defined(__SSE2__)
 #include <xmmintrin.h>
 #endif
-#if defined(__AVX2__) && defined(__GLIBC__)
+// Loading a library takes memory from the heap.
+#if defined(__AVX2__) && defined(__GLIBC__) && !defined(PENALTY_NO_HEAP)
 #define PENALTY_LIBMVEC
 #include <dlfcn.h>
 #endif
@@ -18,6 +18,11 @@
 #endif
 
 #define PENALTY_RESTRICT __restrict
+
+// An export has no exceptions, no clock and no threads, which some embedded toolchains lack.
+#ifdef PENALTY_EXPORTED
+#define PENALTY_NO_THREADS
+#endif
 
 // A processor with no operating system has no storage for each thread.
 #if defined(__unix__) || defined(__APPLE__) || defined(_WIN32)
@@ -49,7 +54,7 @@ using PackFunction = Pack (*)(Pack, Pack);
 inline PackFunction vector_version([[maybe_unused]] const char* name, PackFunction fallback) {
 #ifdef PENALTY_LIBMVEC
   static void* const library = dlopen("libmvec.so.1", RTLD_NOW);
-  if (void* found = library && *name ? dlsym(library, (std::string("_ZGVdN4") + name).c_str()) : nullptr)
+  if (void* found = library && name ? dlsym(library, name) : nullptr)
     return reinterpret_cast<PackFunction>(found);
 #endif
   return fallback;

@@ -28,6 +28,7 @@ class Status(Word):
     STEP_TOO_LONG = "Step_Too_Long"
     STEP_RELAXED = "Constraints_Relaxed"
     STEP_NOT_SOLVED = "Subproblem_Not_Solved"
+    STEP_CAPPED = "Maximum_Factorisations_Exceeded"
     # From an Ocp that chooses its own mesh.
     INACCURATE = "Mesh_Too_Coarse"
 

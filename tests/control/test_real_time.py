@@ -79,13 +79,13 @@ def test_a_cost_without_curvature_gets_the_exact_hessian():
     assert [mpc.step([state])[0] for state in (0, 0.1, 0.3)] == pytest.approx([0.5] * 3)
 
 
-def test_a_first_step_that_fails_is_solved_again_and_the_callback_sees_each_step():
+def test_real_time_follows_a_first_step_that_fails_and_the_callback_sees_each_step():
     seen = []
     mpc = quick(block(0.6), iteration_callback=seen.append)
     with pytest.warns(RuntimeWarning, match="Infeasible"):
         mpc.step([0.55, 1])
     mpc.step([0, 0])
-    assert mpc.status == "Solve_Succeeded"
+    assert mpc.status == "Step_Taken"
     seen.clear()
     mpc.step([0.005, 0.1])
     assert [point.f for point in seen] == [mpc.solution.cost]

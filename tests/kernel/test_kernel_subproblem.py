@@ -307,4 +307,4 @@ def test_graphs_are_checked():
         with pytest.raises(ValueError):
             program.add(*graph, one, 1, np.int32([gather]), np.int32([scatter]))
     with pytest.raises(ValueError):
-        kernel.find_pieces(np.int32([1]), one, one, np.zeros(1), np.int32([1]), 1, 0)
+        kernel.find_pieces(np.int32([1]), one, one, np.zeros(1), np.int32([1]), 1, 0, one)

@@ -1,29 +1,13 @@
-"""Gaussian beliefs in square-root form, which stays accurate with entries that are certain or unknown."""
+"""The covariances that a user gives an estimator."""
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-
-
-class Gaussian(NamedTuple):
-    mean: Vector
-    # Square. The covariance is spread @ spread.T.
-    spread: Vector
-
-    def predicted(self, mean: Vector, A: Vector, noise: Vector) -> Gaussian:
-        """Return the belief about A·x + noise·w, moved to `mean`, for a standard normal w."""
-        return Gaussian(mean, np.linalg.qr(np.hstack([A @ self.spread, noise]).T, mode="reduced")[1].T)
-
-    def corrected(self, innovation: Vector, C: Vector) -> Gaussian:
-        """Return the belief after C·(x − mean) was measured as `innovation`, with standard normal errors."""
-        q, r = np.linalg.qr(np.vstack([C @ self.spread, np.eye(len(self.mean))]))
-        spread = np.linalg.solve(r.T, self.spread.T).T
-        return Gaussian(self.mean + spread @ (q[: len(C)].T @ innovation), spread)
 
 
 def root(given: Any, size: int, name: str, definite: bool = False) -> Vector:
@@ -50,10 +34,3 @@ def root(given: Any, size: int, name: str, definite: bool = False) -> Vector:
     if shares.min() < -1e-9 or (definite and not kept.all()):
         raise problem
     return units[:, None] * directions[:, kept] * np.sqrt(shares[kept])
-
-
-def whitening(spread: Vector, known: np.ndarray) -> Vector:
-    """Return W such that W·e is standard normal in the known entries of an error e, and else zero."""
-    result, own = np.zeros(spread.shape), spread[known]
-    result[np.ix_(known, known)] = np.linalg.inv(np.linalg.cholesky(own @ own.T))
-    return result

@@ -2,57 +2,61 @@
 
 from __future__ import annotations
 
+import math
+import os
+import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
 
+from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.ocp import Ocp, parse_options
-from casadi_penalty.control.online.gaussian import Gaussian, root, whitening
+from casadi_penalty.control.online.export.estimator import export_estimator
+from casadi_penalty.control.online.export.source import check_destination
+from casadi_penalty.control.online.gaussian import root
 from casadi_penalty.control.online.plant import Plant
+from casadi_penalty.control.online.real_time import (
+    STATUSES,
+    Work,
+    compile_for_steps,
+    evaluators,
+    program_tables,
+    step_functions,
+)
 from casadi_penalty.control.online.receding import (
+    ESTIMATED,
     Plan,
-    Shift,
+    as_tables,
     checked_dt,
     complain,
     gathered,
     is_usable,
     new_values,
+    numbers_of,
 )
-from casadi_penalty.control.solution import OcpSolution, trajectory_of
-from casadi_penalty.control.statement.model import Model
-from casadi_penalty.control.statement.profiles import vector
+from casadi_penalty.control.online.step_result import MESSAGES, step_result
+from casadi_penalty.control.online.window import Window
+from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.statement.statement import declarations
-from casadi_penalty.control.statement.symbols import Kind
-from casadi_penalty.control.transcription.meshing import lay
-from casadi_penalty.control.transcription.method import Method
-from casadi_penalty.control.transcription.program import Program
-from casadi_penalty.control.transcription.transcription import Transcription
+from casadi_penalty.control.statement.symbols import Kind, Symbols
+from casadi_penalty.control.transcription.method import METHODS, Method
 from casadi_penalty.nlp.reuse import LastSolver
+from casadi_penalty.sqp.result import Result, Status
 
 # With no covariance given, the first guess is this many scales uncertain: as good as unknown.
 _DIFFUSE = 1e4
-
-
-class _Record(NamedTuple):
-    """One step: what drove the plant up to a measurement, and that measurement."""
-
-    inputs: Vector
-    # 1, or 0 where no time passes: before the first measurement.
-    moved: float
-    measured: Vector
-    # Makes the errors of the measurement standard normal, and ignores those that are missing.
-    whitening: Vector
+_CONTRADICTED = (
+    "The MHE's residuals are too large for its covariances, so the estimate is less certain than it says. "
+    "R or Q is too small, the model is wrong, or a measurement is false."
+)
 
 
 class Mhe:
     """An estimator of an Ocp's states and variables. It uses the Ocp's dynamics, bounds and guesses."""
-
-    # The estimate at each point of the window, and the belief about the first from all measurements up to it.
-    _states: Vector
-    _arrival: Gaussian
 
     def __init__(
         self,
@@ -64,48 +68,86 @@ class Mhe:
         R: Any,
         Q: Any = 0.0,
         P0: Any = None,
+        method: str = "multiple_shooting",
+        real_time: bool = False,
+        iterations: int = 1,
+        max_factorisations: int | None = None,
         **options: Any,
     ) -> None:
         """Estimate from the last `window` measurements of the expression `measured`, which are `dt` apart.
 
         R is the covariance of a measurement, Q that of the noise that a step adds to the states, and P0 that
-        of the first guess. `options` are `integrator`, `substeps` and the solver's options.
+        of the first guess. The other arguments are those of `Mpc`.
         """
         if not isinstance(window, int | np.integer) or window < 1:
             raise ValueError(f"window must be a positive whole number, not {window!r}.")
-        self.dt, self._length = checked_dt(dt), int(window)
+        self.dt, self._work = checked_dt(dt), Work.checked(iterations, max_factorisations)
+        if "constant_controls" in METHODS.get(method, ()):
+            options["constant_controls"] = True
         self._declared = declarations(ocp)
-        self._plant = plant = Plant(
-            self._declared, measured, self.dt, Method.take("multiple_shooting", options)
+        self._plant = plant = Plant(self._declared, measured, self.dt, Method.take(method, options))
+        self._options = given = parse_options({"print_level": 0} | options, Mhe.__init__)
+        self._window = Window(
+            plant,
+            int(window),
+            root(R, plant.outputs, "R", definite=True),
+            plant.spread(Q, "Q", 0.0),
+            plant.spread(P0, "P0", _DIFFUSE, keep=True),
+            list(range(max(plant.covered(P0), plant.states), plant.estimated.stop)),
         )
-        self._options = parse_options({"print_level": 0} | options, Mhe.__init__)
-        self._R = root(R, plant.outputs, "R", definite=True)
-        self._noise = plant.spread(Q, "Q", 0.0)
-        self._first = plant.spread(P0, "P0", _DIFFUSE, keep=True)
-        self._build()
+        ESTIMATED.update(plant.variables)
+        self._controls = len(plant.model.positions(Kind.CONTROL))
+        self._solver, self._functions = LastSolver(), None
+        if real_time:
+            self._functions = step_functions(self._window.program, given)
+            compile_for_steps(self._functions, plant.routines, given.codegen)
+        else:
+            self._solver.prepare(self._window.program.problem, given)
+        self._memory = kernel.Window(self._window.tables, *(own.for_kernel() for own in plant.routines))
+        self._x, self._newest = self._memory.plan.x, self._window.states[-1]
+        # It exists from the first step on, since the parameters may have no values before.
+        self._estimator: kernel.Estimator | None = None
         self.reset()
 
     def reset(self) -> None:
         """Forget every measurement, and set the clock back to the Ocp's t0."""
-        self.solution: OcpSolution | None = None
-        self._records: list[_Record] = []
-        self._plan: dict[str, Vector] | None = None
-        self._arrival = Gaussian(self._plant.first_guess(), self._first)
+        self._memory.start(self._window.tables)
         self._now = self._plant.t0
+        self._status: Status | None = None
+        self._result: Result | None = None
+        self._solution: OcpSolution | None = None
+        # Those of the latest step, unless they must be read anew for each.
+        self._inputs: Vector | None = None
+        self._control: Vector | None = None
+
+    @property
+    def status(self) -> str | None:
+        """How the latest step ended."""
+        return self._status and self._status.value
+
+    @property
+    def solution(self) -> OcpSolution | None:
+        """The fit of the latest step's window."""
+        if self._solution is None and self._status is not None:
+            window, p, result = self._window, self._memory.data[self._window.selection], self._result
+            if result is None:
+                assert self._estimator is not None
+                functions = self._solver.prepare(window.program.problem, self._options).functions
+                plan = Plan.of(self._memory.plan)
+                result = step_result(self._estimator, plan, self._status, functions, p, window.limits)
+            self._solution = OcpSolution(window.program, p, result)
+        return self._solution
 
     @property
     def estimate(self) -> dict[str, Any]:
         """The latest estimate of each state, algebraic variable and variable, by name."""
-        return self._plant.by_name(self._states[-1] if self._records else self._arrival.mean)
+        return self._plant.by_name(self._x[self._newest] * self._plant.scale)
 
     @property
     def covariance(self) -> Vector:
         """The covariance of the latest estimate, of the states and then the variables. It ignores bounds."""
-        belief = self._arrival
-        for number, record in enumerate(self._records):
-            belief = self._filter(belief, record, self._states[number], self._states[number + 1])
-        spread = belief.spread[self._plant.estimated]
-        return spread @ spread.T
+        size = self._plant.estimated.stop
+        return self._memory.covariance(size).reshape(size, size)
 
     def step(
         self, measurement: Any, control: Any = None, parameters: Mapping[str, Any] | None = None
@@ -114,103 +156,121 @@ class Mhe:
 
         A NaN is an entry that was not measured. `parameters` are by name, and last until given again.
         """
-        plant, first = self._plant, not self._records
-        values = np.ravel(
-            np.array(measurement.full() if isinstance(measurement, ca.DM) else measurement, float)
-        )
+        plant, values = self._plant, numbers_of(measurement, "The measurement")
         if len(values) != plant.outputs:
             raise ValueError(f"The measurement has {len(values)} entries, but {plant.outputs} are measured.")
-        known = ~np.isnan(values)
-        values = vector(np.where(known, values, 0), plant.outputs, "The measurement")
-        if control is None and plant.model.visible(Kind.CONTROL) and not first:
-            raise ValueError("Give the control that was applied since the last measurement.")
-        applied = None if control is None else gathered(control, plant.model, Kind.CONTROL, "The control")
-        if parameters is not None:
-            plant.profiles |= new_values(self._declared, parameters)
-        record = _Record(
-            plant.inputs(self._now, applied), float(not first), values, whitening(self._R, known)
-        )
-
-        if first:
-            idle = record._replace(whitening=0 * record.whitening)
-            self._records = [idle] * self._length
-            self._states = np.tile(self._arrival.mean, (self._length + 1, 1))
+        if any(map(math.isinf, values.tolist())):
+            raise ValueError(f"The measurement must be finite, or NaN, not {measurement!r}.")
+        inputs = self._read_inputs(control, parameters)
+        self._result = self._solution = None
+        if self._functions is None:
+            misfit, inaccurate = self._solve(inputs, values)
         else:
-            self._arrival = self._filter(self._arrival, self._records[0], *self._states[:2])
-        self._records = [*self._records[1:], record]
+            if (estimator := self._estimator) is None:
+                tables = (
+                    self._window.tables
+                    | program_tables(self._window.program, self._functions, self._work)
+                    | {"p": inputs}
+                )
+                estimator = self._estimator = kernel.Estimator(
+                    self._memory, tables, evaluators(self._functions)
+                )
+            self._status = STATUSES[estimator.step(inputs, values)]
+            misfit, inaccurate = estimator.misfit, estimator.poorly_integrated
         self._now += self.dt
-        self._solve()
-        return self._states[-1, : plant.states].copy()
+        if self._status is not Status.STEP_TAKEN or misfit > 1:
+            self._report(misfit, inaccurate)
+        return (self._x[self._newest] * plant.scale)[: plant.states]
 
-    def _filter(self, belief: Gaussian, record: _Record, before: Vector, after: Vector) -> Gaussian:
-        """Take one step of the Kalman filter, with the model linearised about the estimates."""
-        reached, A, output, C = self._plant.linearise(before, after, record.inputs, record.moved)
-        moved = belief.predicted(reached + A @ (belief.mean - before), A, record.moved * self._noise)
-        expected = output + C @ (moved.mean - after)
-        return moved.corrected(record.whitening @ (record.measured - expected), record.whitening @ C)
+    def export(self, folder: str | os.PathLike[str], name: str = "estimator") -> None:
+        """Write the real-time estimator as C++ source, whose C functions begin with `name`.
 
-    def _build(self) -> None:
-        """State the window as a problem in discrete time, whose controls are the noise."""
-        plant, size, window = self._plant, len(self._plant.scale), Ocp(T=self._length)
-        x = window.state("estimate", size, bounds=plant.bounds, scale=plant.scale)
-        inputs, last = (
-            window.parameter(name, plant.step.numel_in(1), varying=True) for name in ("inputs", "last")
+        It carries on from the latest step, if there has been one.
+        """
+        check_destination(folder, name)
+        functions, plan = (
+            step_functions(self._window.program, self._options, portable=True),
+            self._memory.plan,
         )
-        moved = window.parameter("moved", varying=True)
-        measured = window.parameter("measured", plant.outputs, varying=True)
-        weights = window.parameter("whitening", (plant.outputs, plant.outputs), varying=True)
-        reached = plant.step(x, inputs, moved)
-        if self._noise.size:
-            noise = window.control("noise", self._noise.shape[1])
-            reached += moved * (ca.sparsify(ca.DM(self._noise)) @ noise)
-            window.add_objective(window.sum(ca.sumsqr(noise)))
-        window.set_next(x, reached)
-        errors = weights @ (plant.output(x, last) - measured)
-        window.add_objective(window.sum(ca.sumsqr(errors), include_last=True))
-        # With the covariance's root, the arrival cost needs no inverse, and some entries may be certain.
-        surprise = window.variable("surprise", size)
-        arrival = window.parameter("mean", size) + window.parameter("spread", (size, size)) @ surprise
-        window.subject_to((window.at_t0(x) - arrival) / plant.scale == 0, name="arrival")
-        window.add_objective(ca.sumsqr(surprise))
-
-        declared = declarations(window)
-        model = Model(declared)
-        meshing = lay(model, declared.profiles, Method("multiple_shooting"), self._length, self._length)
-        transcription = Transcription(model, meshing.meshes, {}, measured_start=True)
-        self._program, self._shift = Program(transcription), Shift(transcription)
-        self._slots = {quantity.name: slots for quantity, slots in self._program.slots.items()}
-        self._positions = transcription.positions(model.symbols.find("estimate"))
-        self._solver = LastSolver()
-        self._solver.prepare(self._program.problem, self._options)
-
-    def _solve(self) -> None:
-        program, plant, slots = self._program, self._plant, self._slots
-        inputs, moved, measured, weights = (np.array(column) for column in zip(*self._records, strict=True))
-        p = np.zeros(program.problem.n_parameters)
-        p[slots["T"]], p[slots["mean"]] = self._length, self._arrival.mean
-        p[slots["spread"]] = self._arrival.spread.ravel(order="F")
-        p[slots["inputs"]], p[slots["moved"]] = inputs[:, None], moved[:, None, None]
-        # A measurement ends its step. The one at the window's first point is in the arrival cost.
-        weights = weights.transpose(0, 2, 1).reshape(self._length, -1)
-        for name, rows in (("last", inputs), ("measured", measured), ("whitening", weights)):
-            p[slots[name][:, 1]], p[slots[name][1:, 0]] = rows, rows[:-1]
-        p[slots["last"][0, 0]] = inputs[0]
-
-        reached = plant.linearise(self._states[-1], self._states[-1], inputs[-1], moved[-1])[0]
-        self._states = np.vstack(
-            [self._states[1:], reached if np.isfinite(reached).all() else self._states[-1]]
+        tables = (
+            self._window.tables
+            | program_tables(self._window.program, functions, self._work)
+            | as_tables(
+                x=plan.x,
+                lam_x=plan.lam_x,
+                lam_g=plan.lam_g,
+                data=self._memory.data,
+                started=self._status is not None,
+                p=self._plant.inputs(self._now, self._control),
+                now=self._now,
+                dt=self.dt,
+            )
         )
-        plan = self._plan or {"x0": np.zeros(program.problem.n)}
-        plan["x0"][self._positions] = self._states / plant.scale
+        export_estimator(folder, name, self._plant, functions, tables)
+
+    def _read_inputs(self, control: Any, parameters: Mapping[str, Any] | None) -> Vector:
+        plant = self._plant
+        if control is None and self._controls and self._status is not None:
+            raise ValueError("Give the control that was applied since the last measurement.")
+        plain = type(control) is np.ndarray and control.shape == (self._controls,) and control.dtype == float
+        if control is not None and not (plain and math.isfinite(sum(control.tolist()))):
+            control = gathered(control, plant.model, Kind.CONTROL, "The control")
+        if parameters is not None or (inputs := self._inputs) is None:
+            before = plant.profiles
+            plant.profiles = before | new_values(self._declared, {} if parameters is None else parameters)
+            try:
+                inputs = plant.inputs(self._now, control)
+            except ValueError:
+                plant.profiles = before
+                raise
+            self._inputs = None if plant.follows_time() else inputs
+        inputs[0], self._control = self._now, inputs[1 : 1 + self._controls]
+        if control is not None:
+            self._control[:] = control
+        return inputs
+
+    def _solve(self, inputs: Vector, values: Vector) -> tuple[float, int]:
+        """Return the window's misfit, and which state is poorly integrated."""
+        memory, window, plan = self._memory, self._window, self._memory.plan
+        memory.push(inputs, values)
+        p = memory.data[window.selection]
+        start = Plan.of(plan)._asdict()
         result = self._solver.solve(
-            program.problem, self._options, None, p=p, **plan, **program.limits.arguments(p)
+            window.program.problem, self._options, None, p=p, **start, **window.limits
         )
-        self.solution = OcpSolution(program, p, result)
-        point, usable = trajectory_of(self.solution).point, is_usable(result, self._options)
+        self._result, self._status = result, result.status
         # After a failure the last estimate, carried forward by the model, is the best there is.
-        if usable:
-            plan = {"x0": point.x, "lam_x0": point.lam_x, "lam_g0": point.lam_g}
-            self._states = point.x[self._positions] * plant.scale
-        self._plan = self._shift(Plan(**plan), 1 / self._length)._asdict() if len(plan) > 1 else None
-        if not usable:
-            complain("MHE", self.solution, self._options)
+        if is_usable(result):
+            plan.x[:], plan.lam_x[:], plan.lam_g[:] = Plan.of(result.point)
+        if (inaccurate := memory.poorly_integrated()) >= 0 and result.success:
+            self._status = Status.INACCURATE
+            self._result = replace(result, status=self._status, message=self._advice(inaccurate))
+        return memory.misfit(result.point.f) * result.success, inaccurate
+
+    def _advice(self, state: int) -> str:
+        return (
+            f"The dynamics of {self._plant.names()[state]} are not integrated accurately at the estimate, "
+            'which may be far off. Raise substeps or degree; if the model is stiff, use method="radau".'
+        )
+
+    def _report(self, misfit: float, inaccurate: int) -> None:
+        status, result = self._status, self._result
+        assert status is not None
+        expected = status in (Status.STEP_TAKEN, Status.STEP_TOO_LONG, Status.STEP_CAPPED)
+        if not (expected or (result and is_usable(result))):
+            if result or self._options.error_on_fail:
+                complain("MHE", self.solution, self._options, stacklevel=4)
+            else:
+                message = self._advice(inaccurate) if status is Status.INACCURATE else MESSAGES[status]
+                warnings.warn(f"The MHE step ended with {status}. {message}", RuntimeWarning, stacklevel=3)
+            if inaccurate < 0 or status is Status.INACCURATE:
+                return
+        if inaccurate >= 0 or misfit > 1:
+            warnings.warn(
+                self._advice(inaccurate) if inaccurate >= 0 else _CONTRADICTED, RuntimeWarning, stacklevel=3
+            )
+
+
+def measured_of(mhe: Mhe) -> tuple[Symbols, ca.SX]:
+    """Return its Ocp's symbols, and the measured column in them."""
+    return mhe._declared.symbols, mhe._plant.measured

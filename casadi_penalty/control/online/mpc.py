@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import copy
-import numbers
 import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
+from functools import cached_property
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.ocp import Ocp, parse_options
-from casadi_penalty.control.online.export import folder as export_folder
-from casadi_penalty.control.online.export import source as export_source
-from casadi_penalty.control.online.real_time import STATUSES, RealTime, compile_if_quick, step_functions
-from casadi_penalty.control.online.receding import Plan, Shift, complain, is_usable
+from casadi_penalty.control.online.control_rows import ControlRows
+from casadi_penalty.control.online.controller import RealTime
+from casadi_penalty.control.online.export.controller import export_controller
+from casadi_penalty.control.online.export.source import check_destination
+from casadi_penalty.control.online.real_time import STATUSES, Work, compile_for_steps, step_functions
+from casadi_penalty.control.online.receding import ESTIMATED, Plan, Shift, complain, is_usable
 from casadi_penalty.control.online.setting import Setting
 from casadi_penalty.control.online.step_result import MESSAGES, step_result
 from casadi_penalty.control.online.wiring import Wiring
 from casadi_penalty.control.solution import OcpSolution
+from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.statement import declarations
 from casadi_penalty.control.transcription.method import METHODS, Method
 from casadi_penalty.nlp.failure import SolveError
@@ -38,12 +42,6 @@ class _Step(NamedTuple):
     result: Result | None
 
 
-def _checked_iterations(given: Any) -> int:
-    if isinstance(given, bool) or not (isinstance(given, numbers.Integral) and 0 < int(given) < 2**31):
-        raise ValueError(f"iterations must be a whole number, 1 or more, not {given!r}.")
-    return int(given)
-
-
 class Mpc:
     """A controller made from an Ocp as it stands now."""
 
@@ -56,27 +54,27 @@ class Mpc:
         dt: float | None = None,
         real_time: bool = False,
         iterations: int = 1,
+        max_factorisations: int | None = None,
         **options: Any,
     ) -> None:
         """Build and compile everything that the steps need.
 
         `dt` is the time between steps, by default the first interval. With `real_time`, each step after
-        the first takes `iterations` full steps of SQP, in bounded time; so does an exported controller.
-        Any other step is solved to the end, within the options `max_iter` and `max_wall_time`.
+        the first takes `iterations` full steps of SQP, within `max_factorisations`; so does an exported
+        controller. Any other step is solved to the end, within `max_iter` and `max_wall_time`.
         """
-        count = _checked_iterations(iterations)
+        self._work = Work.checked(iterations, max_factorisations)
         if "constant_controls" in METHODS.get(method, ()):
             options.setdefault("constant_controls", True)
         declared = declarations(ocp)
         self._wiring = wiring = Wiring(declared, Method.take(method, options), grid, dt)
-        self._setting, self.dt, self._iterations = Setting(declared, wiring), wiring.dt, count
+        self._setting, self.dt = Setting(declared, wiring), wiring.dt
         self._options = given = parse_options({"print_level": 0} | options, Mpc.__init__)
         self._real_time: RealTime | None = None
         if real_time:
-            functions = step_functions(wiring, given, given.codegen)
-            if given.codegen == "auto":
-                compile_if_quick(functions)
-            self._real_time = RealTime(self._setting, functions, self._iterations)
+            functions = step_functions(wiring.program, given)
+            compile_for_steps(functions, [self._rows.routine], given.codegen)
+            self._real_time = RealTime(self._setting, functions, self._rows, self._work)
             self._callback = adapt_callback(given.iteration_callback, wiring.program.problem)
         self._solver = LastSolver()
         self._solver.prepare(wiring.program.problem, given)
@@ -93,6 +91,10 @@ class Mpc:
         self._running: RealTime | None = None
         self._applied: Vector | None = None
         self._setting.now = self._wiring.horizon.t0
+
+    @cached_property
+    def _rows(self) -> ControlRows:
+        return ControlRows(self._wiring)
 
     @property
     def status(self) -> str | None:
@@ -124,21 +126,21 @@ class Mpc:
     ) -> Vector:
         """Return the control to apply now, given the states in the order of their declaration or by name.
 
-        `parameters` are values by name, which last until they are given again. The time `t` advances by
-        `dt` a step unless it is given. Rates count from the control last returned, or from `applied`.
+        `parameters` are values by name, which last until they are given again. A variable among them is
+        fixed, until it is given as None. The time `t` advances by `dt` a step unless it is given.
+        Rates count from the control last returned, or from `applied`.
         A step that fails warns, and returns the best control it found.
         """
         wiring, setting, running = self._wiring, self._setting, self._running
-        state = wiring.state(state)
+        state = wiring.state(state, coasting=running is not None)
         applied = None if applied is None else wiring.applied(applied)
         setting.update(parameters, t)
         if running is None:
-            result = self._solve(
-                setting, state, self._applied if applied is None else applied, self._shifted()
-            )
-            usable = is_usable(result, self._options)
+            limits = wiring.fixed(setting.limits, state, self._applied if applied is None else applied)
+            result = self._solve(setting, state, limits, self._shifted())
+            usable = is_usable(result)
             self._record(result.status, result)
-            self._keep(result, usable)
+            self._keep(result, limits, usable)
             if not usable:
                 complain("MPC", self.solution, self._options)
             return self._applied.copy()  # type: ignore[union-attr]
@@ -158,41 +160,36 @@ class Mpc:
         Its C functions begin with `name`. It carries on from the latest step. Before any step, or given a
         `state`, it starts from a plan that is solved now: for that state, or the Ocp's initial conditions.
         """
-        export_source.check_name(name)
-        export_folder.replaceable(Path(folder))
+        check_destination(folder, name)
         setting = copy.copy(self._setting)
         setting.update(None, None)
         plan, applied = self._plan, self._applied
         if self._running is not None:
-            plan, applied = self._running.plan(), self._running.controller.control
+            plan, applied = Plan.of(self._running.controller.plan), self._running.controller.control
         elif plan is not None and self._age > 1:
             plan = self._shift(plan, (self._age - 1) * self._wiring.share(plan.x0))
         if plan is None or state is not None:
             plan, applied = self._first_plan(setting, state), None
-        real_time = RealTime(
-            setting, step_functions(self._wiring, self._options, "auto", portable=True), self._iterations
-        )
-        tables = real_time.start(plan, applied)
-        export_folder.write(Path(folder), export_source.files(name, real_time, tables, setting))
+        functions = step_functions(self._wiring.program, self._options, portable=True)
+        real_time = RealTime(setting, functions, self._rows, self._work)
+        export_controller(folder, name, real_time, real_time.start(plan, applied), setting)
 
-    def _solve(self, setting: Setting, state: Vector, applied: Vector | None, plan: Plan | None) -> Result:
-        wiring, program = self._wiring, self._wiring.program
+    def _solve(self, setting: Setting, state: Vector, limits: dict[str, Vector], plan: Plan | None) -> Result:
+        program = self._wiring.program
         if plan is None:
             start = {"x0": program.guess(setting.profiles_at(setting.now), setting.p, state)}
+            _warn_of_estimated_variables(setting)
         else:
             start = plan._asdict()
-        limits = wiring.fixed(setting.limits, state, applied)
-        return self._solver.solve(
-            program.problem, self._options, None, p=setting.p, soft=wiring.soft, **start, **limits
-        )
+        return self._solver.solve(program.problem, self._options, None, p=setting.p, **start, **limits)
 
     def _shifted(self) -> Plan | None:
         return self._plan and self._shift(self._plan, self._age * self._wiring.share(self._plan.x0))
 
     def _first_plan(self, setting: Setting, state: Any) -> Plan:
         start = self._wiring.initial_state(setting.p) if state is None else self._wiring.state(state)
-        result = self._solve(setting, start, None, None)
-        if not is_usable(result, self._options):
+        result = self._solve(setting, start, self._wiring.fixed(setting.limits, start, None), None)
+        if not is_usable(result):
             solution = OcpSolution(self._wiring.program, setting.dated(setting.p, setting.now), result)
             raise SolveError(f"There is no plan to export: {solution.status}. {solution.message}", solution)
         return Plan.of(result.point)
@@ -202,13 +199,19 @@ class Mpc:
         self._latest, self._solution = _Step(status, setting.p, setting.limits, setting.now, result), None
         setting.now += self.dt
 
-    def _keep(self, result: Result, usable: bool) -> None:
-        point = result.point
-        self._applied = self._wiring.control(point.x)
+    def _keep(self, result: Result, limits: dict[str, Vector], usable: bool) -> None:
+        x = result.point.x
+        self._applied = (
+            self._wiring.control(x) if result.success else self._rows.control(x, self._setting.p, limits)
+        )
         # A failed step's multipliers are huge and its plan may be wild, so the last good plan carries on.
-        self._plan, self._age = (Plan.of(point), 1) if usable else (self._plan, self._age + 1)
-        if self._plan is not None and self._real_time is not None:
-            self._real_time.start(self._plan, self._applied)
+        self._age += 1
+        if usable:
+            self._plan, self._age = Plan.of(result.point if result.success else result.last), 1
+        if self._real_time is not None and np.isfinite(x).all():
+            # With none, the steps must be bounded all the same.
+            plan = self._plan or Plan(x, np.zeros(len(x)), np.zeros(len(result.point.g)))
+            self._real_time.start(plan, self._applied)
             self._running = self._real_time
 
     def _result(self, step: _Step) -> Result:
@@ -216,15 +219,32 @@ class Mpc:
             return step.result
         assert self._running is not None
         functions = self._solver.prepare(self._wiring.program.problem, self._options).functions
-        return step_result(self._running, step.status, functions, step.p, step.limits, self._wiring.soft)
+        controller = self._running.controller
+        return step_result(controller, Plan.of(controller.plan), step.status, functions, step.p, step.limits)
 
     def _report(self, status: Status) -> None:
         """Tell of a real-time step. The warning does not name the constraints, since that takes long."""
         assert self._latest is not None
         if self._callback is not None:
             self._callback(self._result(self._latest).point)
-        if status in (Status.STEP_TAKEN, Status.STEP_TOO_LONG):
+        if status in (Status.STEP_TAKEN, Status.STEP_TOO_LONG, Status.STEP_CAPPED):
             return
         if self._options.error_on_fail:
             complain("MPC", self.solution, self._options)
         warnings.warn(f"The MPC step ended with {status}. {MESSAGES[status]}", RuntimeWarning, stacklevel=3)
+
+
+def declarations_of(mpc: Mpc) -> Declarations:
+    """Return those of the Ocp that it was made from."""
+    return mpc._setting.declared
+
+
+def _warn_of_estimated_variables(setting: Setting) -> None:
+    for name, quantity in setting.variables.items():
+        if quantity in ESTIMATED and quantity not in setting.fixed:
+            warnings.warn(
+                f"An Mhe estimates the {quantity}, but Mpc is choosing the value that suits its cost. "
+                f"Give the estimate to the step: mpc.step(state, {{{name!r}: mhe.estimate[{name!r}]}}).",
+                RuntimeWarning,
+                stacklevel=4,
+            )

@@ -8,13 +8,14 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.codegen.routine import Routine
 from casadi_penalty.control.online.gaussian import root
 from casadi_penalty.control.online.receding import only_phase
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.model import Model, given, value_of
 from casadi_penalty.control.statement.symbols import Kind, Quantity, When
-from casadi_penalty.control.transcription.evaluation import at_each
-from casadi_penalty.control.transcription.interval import Interval
+from casadi_penalty.control.transcription.collocation import Collocation
+from casadi_penalty.control.transcription.interval import Interval, between
 from casadi_penalty.control.transcription.method import Method
 from casadi_penalty.control.transcription.shooting import Step
 
@@ -47,23 +48,34 @@ class Plant:
         variables = [
             quantity for quantity in model.quantities[Kind.VARIABLE] if quantity is not model.phase.T
         ]
+        self.variables = variables
         self._quantities = [*model.visible(Kind.STATE), *variables, *model.quantities[Kind.ALGEBRAIC]]
         self._parameters = [q for q in model.quantities[Kind.PARAMETER] if q.name not in ("t0", "T")]
         self.scale = np.concatenate([quantity.scale for quantity in self._quantities])
         self.states, self.outputs = len(model.positions(Kind.STATE)), output.numel()
         self.estimated = slice(len(self.scale) - model.size(Kind.ALGEBRAIC))
+        self.measured = output
+        self.has_fixed_steps = not model.discrete and method.integrator not in ("cvodes", "idas")
         self._build(output, method)
         lower, upper = self._limits(When.PATH, When.CONSTANT)
         self.bounds = lower.tolist(), upper.tolist()
 
     def _build(self, output: ca.SX, method: Method) -> None:
-        model, now, moved = self.model, self.model.symbols.t, ca.SX.sym("moved")
+        model, now = self.model, self.model.symbols.t
         scheme = Step() if model.discrete else method.scheme()
         interval, signals = Interval(model, scheme), model.visible(Kind.SIGNAL)
         before = {signal: ca.SX.sym("before", signal.size) for signal in signals}
         state = ca.vertcat(*(quantity.symbol for quantity in self._quantities))
         driving = (*model.visible(Kind.CONTROL), *signals, *self._parameters)
         inputs = ca.vertcat(now, *(quantity.symbol for quantity in driving), *before.values())
+        self.input_size = inputs.numel()
+        # Where each parameter lies in the inputs; a varying one at the step's start, and then at its end.
+        places = np.split(
+            np.arange(self.input_size), np.cumsum([1, *(q.size for q in (*driving, *signals))])
+        )[1:]
+        self.slots = {q: at for q, at in zip(driving, places, strict=False) if q.kind is not Kind.CONTROL}
+        for signal, at in zip(signals, places[len(driving) :], strict=False):
+            self.slots[signal] = np.append(at, self.slots[signal])
 
         def scaled(kind: Kind, special: dict[Quantity, Any]) -> ca.SX:
             own = (
@@ -71,45 +83,46 @@ class Plant:
             )
             return ca.vertcat(ca.SX(0, 1), *own) / ca.DM(model.scale[kind])
 
-        # One interval that is the whole horizon, and ends now.
+        # A share of one interval, which is the whole horizon and ends now.
+        start, share, own = ca.SX.sym("start"), ca.SX.sym("share"), model.positions(Kind.STATE)
         clock = {model.symbols.find("t0"): now - self._dt, model.phase.T: self._dt}
-        arguments = [
-            ca.repmat(scaled(Kind.STATE, {}), 1, 2),
+        q = ca.horzcat(scaled(Kind.SIGNAL, before), scaled(Kind.SIGNAL, {}))
+        x = ca.repmat(scaled(Kind.STATE, {}), 1, interval.x.size2())
+        z, inner = scaled(Kind.ALGEBRAIC, {}), ca.SX(0, 1)
+        self.inner_start: list[int] = []
+        if isinstance(scheme, Collocation):
+            x[own, 1:], z = ca.SX.sym("x", len(own), x.size2() - 1), ca.SX.sym("z", *interval.z.shape)
+            inner = ca.veccat(x[own, 1:], z)
+            self.inner_start = [*range(self.states)] * (x.size2() - 1)
+            self.inner_start += [*range(self.estimated.stop, len(self.scale))] * z.size2()
+            ends = _implicit(interval, own)
+        else:
+            ends = _explicit(interval)
+        self.inner_scale = self.scale[self.inner_start]
+        reached, settled, equations = ca.Function("ends", interval.inputs, ends)(
+            x,
             scaled(Kind.CONTROL, {}),
-            scaled(Kind.ALGEBRAIC, {}),
-            ca.horzcat(scaled(Kind.SIGNAL, before), scaled(Kind.SIGNAL, {})),
-            ca.DM([0, 1]),
+            z,
+            ca.horzcat(between(q, start), between(q, start + share)),
+            ca.vertcat(start, share),
             ca.vertcat(scaled(Kind.VARIABLE, clock), scaled(Kind.PARAMETER, clock)),
-        ]
-        # The control jumps between steps, and the algebraic variables with it.
-        start, z = interval.x[:, 0], interval.z
-        settled = [interval.consistent(tau, start, interval.consistent(tau, start, z)) for tau in (0.0, 1.0)]
-        ends = ca.substitute(list(scheme.interpolate(interval, 1.0)), [z], [settled[0]])
-        x, z = (
-            ca.if_else(moved, end, still) if end.numel() else end
-            for end, still in zip(ends, (start, settled[1]), strict=True)
         )
-        x, z = ca.Function("ends", [moved, *interval.inputs], [x, z])(moved, *arguments)
-        x, z = (
-            (x * model.scale[Kind.STATE])[model.positions(Kind.STATE)],
-            z * ca.DM(model.scale[Kind.ALGEBRAIC]),
+        reached = ca.vertcat(
+            (reached * model.scale[Kind.STATE])[own],
+            state[self.states : self.estimated.stop, 0],
+            settled * ca.DM(model.scale[Kind.ALGEBRAIC]),
         )
-        reached = ca.vertcat(x, state[self.states : self.estimated.stop, 0], z)
         output = ca.substitute(output, model.symbols.find("t0").symbol, self.t0)
 
-        self.step = ca.Function("step", [state, inputs, moved], [reached])
+        given = [state, inner, inputs, start, share]
+        self.step = ca.Function("step", given, [reached, equations])
         self.output = ca.Function("output", [state, inputs], [output])
-        after = ca.SX.sym("after", state.numel())
-        output = self.output(after, inputs)
-        results = reached, ca.jacobian(reached, state), output, ca.jacobian(output, after)
-        self._linearise = ca.Function(
-            "linearise", [state, after, inputs, moved], list(map(ca.densify, results))
-        )
-
-    def linearise(self, before: Vector, after: Vector, inputs: Vector, moved: float) -> list[Vector]:
-        """Return the step from `before` and its Jacobian, and the output at `after` and its Jacobian."""
-        reached, A, output, C = at_each(self._linearise, 1, before, after, inputs, np.array(moved))
-        return [reached[:, 0], A.reshape(len(before), -1).T, output[:, 0], C.reshape(len(before), -1).T]
+        # As realtime/filter.hpp takes them.
+        linear = [ca.horzcat(ca.jacobian(y, inner), y, ca.jacobian(y, state)) for y in (equations, reached)]
+        self.routines = [
+            Routine(given, list(map(ca.densify, linear))),
+            Routine([state, inputs], [ca.densify(ca.horzcat(output, ca.jacobian(output, state)))]),
+        ]
 
     def inputs(self, now: float, control: Vector | None) -> Vector:
         """Return the inputs of the step that ends now. Without a control, take the Ocp's guess."""
@@ -137,24 +150,30 @@ class Plant:
         guess = np.where(lower == upper, lower, np.concatenate(list(map(self._guess, self._quantities))))
         return np.clip(guess, *self.bounds)
 
+    def covered(self, covariance: Any) -> int:
+        """Return how many entries a covariance is for."""
+        size = self.estimated.stop
+        return 0 if covariance is None else size if np.shape(covariance)[:1] == (size,) else self.states
+
     def spread(self, covariance: Any, name: str, default: float, keep: bool = False) -> Vector:
         """Return a covariance's root. It is for the states, or for the variables too.
 
         What it leaves out deviates by `default` times its scale. With `keep` the root is square.
         """
-        size = self.estimated.stop
-        count = (
-            0
-            if covariance is None
-            else size
-            if size > 1 and np.shape(covariance)[:1] == (size,)
-            else self.states
-        )
+        size, count = self.estimated.stop, self.covered(covariance)
         own = root(covariance, count, name) if count else np.zeros((0, 0))
         result = np.diag(default * self.scale * (np.arange(len(self.scale)) < size))
         result[:count, :count] = 0
         result[:count, : own.shape[1]] = own
         return result if keep else result[:, result.any(axis=0)]
+
+    def follows_time(self) -> bool:
+        """Whether any varying parameter does."""
+        profiles = (given(signal, self.profiles) for signal in self.model.visible(Kind.SIGNAL))
+        return any(own.smooth or len(own.times) for own in profiles)
+
+    def names(self) -> list[str]:
+        return [quantity.entry(index) for quantity in self._quantities for index in range(quantity.size)]
 
     def by_name(self, state: Vector) -> dict[str, Any]:
         parts = np.split(state.copy(), np.cumsum([quantity.size for quantity in self._quantities])[:-1])
@@ -189,3 +208,35 @@ class Plant:
                 at = firsts[role.quantity] + role.entry
                 lower[at], upper[at] = ca.evalf(limits).nonzeros()
         return lower, upper
+
+
+def _explicit(interval: Interval) -> list[ca.SX]:
+    """Return the states and the algebraic variables at the interval's end, and no equations."""
+    # The control jumps between steps, and the algebraic variables with it.
+    start, z = interval.x[:, 0], interval.z
+    settled = interval.consistent(0.0, start, interval.consistent(0.0, start, z))
+    ends = ca.substitute(list(interval.scheme.interpolate(interval, 1.0)), [z], [settled])
+    if interval.model.discrete:
+        still = start, interval.consistent(1.0, start, settled)
+        ends = [
+            ca.if_else(interval.span[1], end, own) if end.numel() else end
+            for end, own in zip(ends, still, strict=True)
+        ]
+    return [*ends, ca.SX(0, 1)]
+
+
+def _implicit(interval: Interval, states: list[int]) -> list[ca.SX]:
+    """As `_explicit`, with the equations of collocation for these states."""
+    model, scheme = interval.model, interval.scheme
+    defects, _ = scheme.equations(interval, model.pointwise("nothing", ca.SX(0, 1)))
+    columns = np.searchsorted(scheme.state_points, scheme.points).tolist()
+    algebraic = [
+        interval.at(model.alg, float(tau), interval.x[:, column], interval.z[:, k])
+        for k, (tau, column) in enumerate(zip(scheme.points, columns, strict=True))
+    ]
+    x, z = interval.x[:, -1], interval.z[:, -1]
+    return [
+        x,
+        z if scheme.points[-1] == 1 else interval.consistent(1.0, x, z),
+        ca.veccat(defects[states, :], *algebraic),
+    ]

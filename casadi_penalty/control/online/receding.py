@@ -6,6 +6,7 @@ import numbers
 import warnings
 from collections.abc import Mapping
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import casadi as ca
 import numpy as np
@@ -16,11 +17,14 @@ from casadi_penalty.control.solution import OcpSolution
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.model import Dynamics, Model
 from casadi_penalty.control.statement.profiles import Profile, entries, vector
-from casadi_penalty.control.statement.symbols import Kind
+from casadi_penalty.control.statement.symbols import Kind, Quantity
 from casadi_penalty.control.transcription.transcription import Transcription
-from casadi_penalty.nlp.failure import LIMITED, SolveError
+from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.result import Point, Result, Status
+from casadi_penalty.sqp.result import Point, Result, Stop
+
+# The variables that an Mhe has been made for.
+ESTIMATED: WeakSet[Quantity] = WeakSet()
 
 
 class Plan(NamedTuple):
@@ -31,8 +35,8 @@ class Plan(NamedTuple):
     lam_g0: Vector
 
     @classmethod
-    def of(cls, point: Point) -> Plan:
-        return cls(point.x, point.lam_x, point.lam_g)
+    def of(cls, point: Point | kernel.Point) -> Plan:
+        return cls(point.x.copy(), point.lam_x.copy(), point.lam_g.copy())
 
 
 class Shift:
@@ -40,8 +44,8 @@ class Shift:
 
     def __init__(self, transcription: Transcription) -> None:
         tables = shift_tables(transcription)
-        self._of_x = kernel.Shift(tables, "x", transcription.variables.size)
-        self._of_g = kernel.Shift(tables, "g", transcription.rows.size)
+        self._of_x = kernel.Shift(tables, "x_", transcription.variables.size)
+        self._of_g = kernel.Shift(tables, "g_", transcription.rows.size)
 
     def __call__(self, plan: Plan, fraction: float) -> Plan:
         return Plan(
@@ -108,16 +112,24 @@ def new_values(declared: Declarations, parameters: Any) -> dict[str, Profile]:
     return values
 
 
-def is_usable(result: Result, options: Options) -> bool:
+def is_usable(result: Result) -> bool:
     """Whether the next step may start from a result. Raise if the user interrupted it."""
-    if result.status is Status.USER_STOP and options.iteration_callback is None:
+    if result.stop is Stop.INTERRUPTED:
         raise KeyboardInterrupt
-    return result.success or result.status in LIMITED
+    return result.success or result.stop in (Stop.MAX_ITER, Stop.MAX_TIME)
 
 
-def complain(step: str, solution: OcpSolution | None, options: Options) -> None:
+def numbers_of(given: Any, what: str) -> Vector:
+    """Return what was measured as a vector, whether or not it is finite."""
+    try:
+        return np.array(given.full() if isinstance(given, ca.DM) else given, float).ravel(order="F")
+    except (TypeError, ValueError):
+        raise ValueError(f"{what} must be numbers, not {given!r}.") from None
+
+
+def complain(step: str, solution: OcpSolution | None, options: Options, stacklevel: int = 3) -> None:
     assert solution is not None
     message = f"The {step} step ended with {solution.status}. {solution.message}"
     if options.error_on_fail:
         raise SolveError(message, solution)
-    warnings.warn(message, RuntimeWarning, stacklevel=3)
+    warnings.warn(message, RuntimeWarning, stacklevel=stacklevel)

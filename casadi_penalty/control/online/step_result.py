@@ -6,10 +6,10 @@ import math
 
 import numpy as np
 
+from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.codegen.whole import EvaluationError
-from casadi_penalty.control.online.real_time import RealTime
 from casadi_penalty.control.online.receding import Plan
 from casadi_penalty.sqp.result import Iteration, Point, Result, Status
 
@@ -17,25 +17,26 @@ MESSAGES = {
     Status.STEP_TAKEN: "The step was taken.",
     Status.STEP_TOO_LONG: "The model was far from linear over the step, so the plan needs more steps.",
     Status.STEP_RELAXED: "No step meets the linearised hard constraints; this one violates them least.",
-    Status.STEP_NOT_SOLVED: "The work allowed did not solve the subproblem, so the last plan carries on.",
-    Status.INVALID_NUMBER: "The model has no value or no derivative along the plan.",
+    Status.STEP_NOT_SOLVED: "The subproblem was not solved, so the last plan carries on.",
+    Status.INVALID_NUMBER: "The state is not finite, or the model has no value or slope along the plan.",
+    Status.STEP_CAPPED: "The step ran into max_factorisations, and went as far as it had got.",
+    Status.INACCURATE: "The dynamics are not integrated accurately at the estimate.",
 }
 
 
 def step_result(
-    real_time: RealTime,
+    stepper: kernel.Controller | kernel.Estimator,
+    plan: Plan,
     status: Status,
     functions: Functions,
     p: Vector,
     limits: dict[str, Vector],
-    soft: Vector | None,
 ) -> Result:
     """Evaluate the latest plan with `functions`, which must not be those that the steps use."""
-    plan = real_time.plan()
     f, g, inf_du = _evaluate(functions, plan, p)
     outside = np.maximum(limits["lbg"] - g, g - limits["ubg"])
-    inf_pr = float(np.max(outside if soft is None else outside[soft == np.inf], initial=0))
-    iterations, factorisations, values, derivatives, subproblems = real_time.controller.effort()
+    inf_pr = float(np.max(outside[limits["soft"] == np.inf], initial=0))
+    iterations, factorisations, values, derivatives, subproblems = stepper.effort()
     effort: dict[str, float] = {"n_call_factorisation": factorisations, "n_call_total": 1}
     meters = {"nlp_fg": values, "nlp_jac_fg": (0, 0.0), "nlp_hess_l": derivatives, "subproblem": subproblems}
     for name, (calls, seconds) in meters.items():

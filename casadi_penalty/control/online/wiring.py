@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.online.receding import checked_dt, gathered, only_phase
+from casadi_penalty.control.online.receding import checked_dt, gathered, numbers_of, only_phase
 from casadi_penalty.control.statement.constraints import Row
 from casadi_penalty.control.statement.declarations import Declarations
 from casadi_penalty.control.statement.model import Model
@@ -49,7 +50,6 @@ class Wiring:
         if dynamics.rates and not part.held.all():
             raise ValueError("In Mpc, the rates of controls need constant_controls=True.")
         self.program = Program(transcription, None if self.free else self.dt)
-        self.soft = self.program.limits.soft({0: self.horizon})
         states, controls = (
             transcription.variables.blocks[0, kind].positions for kind in (Kind.STATE, Kind.CONTROL)
         )
@@ -72,10 +72,17 @@ class Wiring:
         memories = [transcription.positions(memory)[0] for memory, _ in dynamics.rates.values()]
         self.applied_slots = np.concatenate([np.zeros(0, np.intp), *memories])
 
-    def state(self, given: Any) -> Vector:
+    def state(self, given: Any, coasting: bool = False) -> Vector:
+        """With `coasting`, a state that is not finite is let through."""
         plain = type(given) is np.ndarray and given.shape == self.state_slots.shape and given.dtype == float
-        if plain and math.isfinite(sum(given.tolist())):
+        if plain and (coasting or math.isfinite(sum(given.tolist()))):
             return given
+        if coasting:
+            named = isinstance(given, Mapping)
+            values = [numbers_of(own, "The state") for own in (given.values() if named else [given])]
+            if not all(np.isfinite(own).all() for own in values):
+                zeros = {name: 0 for name in given} if named else np.zeros(len(values[0]))
+                return math.nan * gathered(zeros, self.dynamics, Kind.STATE, "The state")
         return gathered(given, self.dynamics, Kind.STATE, "The state")
 
     def applied(self, given: Any) -> Vector:

@@ -79,8 +79,9 @@ void bind_evaluation(nb::module_& module) {
       });
 
   module.def("find_pieces", [](Given<int> operation, Given<int> a, Given<int> b, Given<double> value,
-                               Given<int> outputs, int variables, int parameters) {
-    PieceFinder finder(graph_of(operation, a, b, value), copied(outputs), variables, parameters);
+                               Given<int> outputs, int variables, int parameters, Given<int> unsplit) {
+    PieceFinder finder(graph_of(operation, a, b, value), copied(outputs), variables, parameters,
+                       copied(unsplit));
     nb::list groups;
     for (Group& group : finder.groups)
       groups.append(nb::make_tuple(arrays_of(std::move(group.piece)), owned(std::move(group.outputs)),

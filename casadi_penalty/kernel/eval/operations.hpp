@@ -1,6 +1,8 @@
 // The scalar operations of an expression graph, with CasADi's meaning, applied to whole Packs.
 #pragma once
 
+#include <array>
+
 #include "common.hpp"
 
 namespace penalty {
@@ -84,19 +86,39 @@ inline constexpr OperationInfo kOperationInfo[] = {{"CONST", 0, nullptr},
 #undef X
 };
 
+template <int kOperation>
+struct Called;
+#define X(name, arguments, expression, vector_name)                                              \
+  template <>                                                                                    \
+  struct Called<k##name> {                                                                       \
+    static double of(double a, [[maybe_unused]] double b) { return (expression); }               \
+    static PackFunction on_packs() {                                                             \
+      return vector_version(*vector_name ? "_ZGVdN4" vector_name : nullptr, [](Pack x, Pack y) { \
+        Pack result;                                                                             \
+        for (int k = 0; k < kLanes; ++k) result[k] = of(x[k], y[k]);                             \
+        return result;                                                                           \
+      });                                                                                        \
+    }                                                                                            \
+  };
+PENALTY_CALLED_OPERATIONS(X)
+#undef X
+
+// pair[0] ← the operation's result.
+template <int kOperation>
+void call_on(double* pair) {
+  pair[0] = Called<kOperation>::of(pair[0], pair[1]);
+}
+template <int kOperation>
+void call_on(Pack* pair) {
+  static const PackFunction function = Called<kOperation>::on_packs();
+  pair[0] = function(pair[0], pair[1]);
+}
+
 // Indexed by Operation.
 inline const PackFunction* called_operations() {
   static const auto table = [] {
-    List<PackFunction> functions(kOperations);
-#define X(name, arguments, expression, vector_name)                     \
-  functions[k##name] = vector_version(vector_name, [](Pack x, Pack y) { \
-    Pack result;                                                        \
-    for (int k = 0; k < kLanes; ++k) {                                  \
-      [[maybe_unused]] const double a = x[k], b = y[k];                 \
-      result[k] = (expression);                                         \
-    }                                                                   \
-    return result;                                                      \
-  });
+    std::array<PackFunction, kOperations> functions{};
+#define X(name, ...) functions[k##name] = Called<k##name>::on_packs();
     PENALTY_CALLED_OPERATIONS(X)
 #undef X
     return functions;
@@ -127,10 +149,11 @@ struct Graph {
     return size() - 1;
   }
 
-  void check(int inputs) const {
+  // Operations from kOperations on are calls, which only the finder of pieces takes; see inner_calls.py.
+  void check(int inputs, int operations = kOperations) const {
     require(a.size() == operation.size() && b.size() == a.size() && value.size() == a.size(),
             "the graph's arrays differ in length");
-    require(all_within(operation, 0, kOperations), "unknown operation");
+    require(all_within(operation, 0, operations), "unknown operation");
     for (int v = 0; v < size(); ++v) {
       if (operation[v] == kINPUT) require(0 <= a[v] && a[v] < inputs, "an input's number is out of range");
       if (!is_leaf(v))

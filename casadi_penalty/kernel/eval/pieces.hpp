@@ -28,14 +28,21 @@ class PieceFinder {
   Graph graph;  // gains nodes for the terms' coefficients
   List<Group> groups;
 
-  // Inputs below `variables` are variables, and the rest parameters.
-  PieceFinder(Graph given, const Indices& outputs, int variables, int parameters) : graph(std::move(given)) {
-    graph.check(variables + parameters);
+  // Inputs below `variables` are variables, and the rest parameters. The `unsplit` outputs, which are
+  // in order, are one term each.
+  PieceFinder(Graph given, const Indices& outputs, int variables, int parameters, const Indices& unsplit)
+      : graph(std::move(given)) {
+    graph.check(variables + parameters, std::numeric_limits<int>::max());
     require(all_within(outputs, 0, graph.size()), "an output is not a node");
     variables_ = variables;
     classify();
     count_uses(outputs);
-    for (int row = 0; row < length(outputs); ++row) split(row, outputs[row]);
+    for (int row = 0; row < length(outputs); ++row) {
+      if (std::binary_search(unsplit.begin(), unsplit.end(), row))
+        terms_.push_back({row, outputs[row], 1});
+      else
+        split(row, outputs[row]);
+    }
     const Pattern pieces = connect();
     local_.assign(graph.size(), 0);
     visit_.assign(graph.size(), 0);
@@ -73,11 +80,12 @@ class PieceFinder {
   void classify() {
     for (int v = length(varies_); v < graph.size(); ++v) {
       const int op = graph.operation[v], a = graph.a[v], b = graph.b[v];
-      const bool leaf = graph.is_leaf(v),
-                 varies = leaf ? op == kINPUT && a < variables_ : varies_[a] || varies_[b];
+      // A call belongs to a piece even if its arguments are fixed, since only pieces can make one.
+      const bool leaf = graph.is_leaf(v), call = op >= kOperations,
+                 varies = leaf ? op == kINPUT && a < variables_ : call || varies_[a] || varies_[b];
       int cost = 0, width = 1;
       if (varies && !leaf) {
-        cost = std::min(1 + cost_[a] + (a == b ? 0 : cost_[b]), kCheap + 1);
+        cost = std::min(1 + kCheap * call + cost_[a] + (a == b ? 0 : cost_[b]), kCheap + 1);
         if (op == kADD || op == kSUB) width = std::min(width_[a] + width_[b], kLongSum);
         if (op == kNEG || op == kTWICE || ((op == kMUL || op == kDIV) && cheap(b))) width = width_[a];
         if (op == kMUL && cheap(a)) width = std::max<int>(width, width_[b]);
@@ -99,7 +107,8 @@ class PieceFinder {
     for (int v = graph.size() - 1; v >= 0; --v) {
       if (!uses_[v] || graph.is_leaf(v)) continue;
       use(graph.a[v]);
-      if (kOperationInfo[graph.operation[v]].arguments == 2) use(graph.b[v]);
+      const int op = graph.operation[v];
+      if (op < kOperations ? kOperationInfo[op].arguments == 2 : op == kOperations) use(graph.b[v]);
     }
   }
 

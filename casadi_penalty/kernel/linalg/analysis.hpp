@@ -33,6 +33,10 @@ struct AssemblyTree {
   }
 
   int size() const { return length(pivots); }
+  void freeze() {
+    penalty::freeze(indices.start, indices.row, pivots, children, parent, in_parent, entry_start, entries,
+                    recipes);
+  }
 };
 
 namespace analysis {
@@ -40,6 +44,9 @@ namespace analysis {
 // Nodes that are eliminated in one front. Costs are in cycles for a factorisation and two solves, roughly.
 struct Group {
   static constexpr double kDenseFront = 300, kLargestSparse = 40;
+  // Small stages are merged no further than this where memory is scarce, since any front may have to be
+  // dense.
+  static constexpr double kLeanFront = 16;
   static_assert(kLargestSparse <= sparse_front::kLargest);
 
   double pivots, border;
@@ -65,8 +72,9 @@ struct Group {
 
 // A dense parent much smaller than its child would do better to start the next front of a chain, so it is
 // credited with only its share of the saving.
-inline bool worth_merging(const Group& child, const Group& parent) {
+inline bool worth_merging(const Group& child, const Group& parent, bool lean) {
   const Group merged = parent.with(child);
+  if (lean && merged.border <= Group::kLeanFront / 2 && merged.size() > Group::kLeanFront) return false;
   const double saving = child.cost() + parent.cost() + child.passing() - merged.cost();
   if (merged.sparse() < merged.dense() || parent.pivots >= child.pivots) return saving >= 0;
   return saving >= (1 - parent.pivots / child.pivots) * (child.passing() + Group::kDenseFront);
@@ -75,7 +83,8 @@ inline bool worth_merging(const Group& child, const Group& parent) {
 // Merge nodes into their parents where one larger front is cheaper, or else with a sibling that has the same
 // border, as thousands of rows on a few variables do. Returns each node's topmost node, whose entry in
 // `groups` describes the front.
-inline Indices amalgamate(const Elimination& order, const Indices& tied_to_parent, List<Group>& groups) {
+inline Indices amalgamate(const Elimination& order, const Indices& tied_to_parent, List<Group>& groups,
+                          bool lean) {
   const Indices& parent = order.parent;
   const int n = length(parent);
   Indices top(n), latest_with_print(n, -1);
@@ -91,13 +100,13 @@ inline Indices amalgamate(const Elimination& order, const Indices& tied_to_paren
   for (int k = 0; k < n; ++k) {
     if (top[k] != k || parent[k] < 0) continue;
     const int p = find(parent[k]);
-    if (worth_merging(groups[k], groups[p])) {
+    if (worth_merging(groups[k], groups[p], lean)) {
       merge(k, p);
       continue;
     }
     const int twin = std::exchange(latest_with_print[order.fingerprint[k] % n], k);
     if (twin >= 0 && order.fingerprint[twin] == order.fingerprint[k] &&
-        worth_merging(groups[twin], groups[k]))
+        worth_merging(groups[twin], groups[k], lean))
       merge(twin, k);
   }
   for (int k = 0; k < n; ++k) top[k] = find(k);
@@ -148,16 +157,17 @@ inline double add_recipe(AssemblyTree& tree, int s, Pattern::Column children, co
 // Entry k of the matrix is at (row[k], column[k]), in either triangle. Repeated entries add up, and
 // those with a negative row are ignored.
 inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row, const Indices& column,
-                            const analysis::Elimination& chosen) {
+                            const analysis::Elimination& chosen, bool lean) {
   const int n = graph.columns();
   const Indices &order = chosen.order, &partner = chosen.partner, &parent = chosen.parent,
                 &below = chosen.below;
   Indices tied(n), front_parent;
   for (int k = 0; k + 1 < n; ++k) tied[k] = partner[order[k]] == order[k + 1];
   List<analysis::Group> groups;
+  groups.reserve(n);
   for (int k = 0; k < n; ++k)
     groups.push_back(analysis::Group::node(below[k + tied[k]], partner[order[k]] >= 0));
-  const Indices top = analysis::amalgamate(chosen, tied, groups);
+  const Indices top = analysis::amalgamate(chosen, tied, groups, lean);
   const Indices front_at = analysis::postorder(parent, top, front_parent);
 
   const int fronts = length(front_parent);
@@ -175,10 +185,18 @@ inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row
                              : 30 * group.size() + 0.5 * group.pivots * (group.size() + group.border);
   }
   // In a dense front partners come first, so that each pair starts at an even position.
-  for (int s = 0; s < fronts; ++s)
-    if (!is_sparse[s])
-      std::stable_partition(own.row.begin() + own.start[s], own.row.begin() + own.start[s + 1],
-                            [&](int v) { return partner[v] >= 0; });
+  Indices single;
+  for (int s = 0; s < fronts; ++s) {
+    if (is_sparse[s]) continue;
+    int* next = own.row.data() + own.start[s];
+    single.clear();
+    for (int v : own[s])
+      if (partner[v] >= 0)
+        *next++ = v;
+      else
+        single.push_back(v);
+    std::copy(single.begin(), single.end(), next);
+  }
   Indices rank(n), front_of(n), entry_front(row.size(), -1);
   for (int k = 0; k < n; ++k) rank[own.row[k]] = k, front_of[order[k]] = front_at[k];
   for (int k = 0; k < length(row); ++k)

@@ -15,17 +15,17 @@ class Branch {
   // `own` are fronts in the tree's order. With each goes all of its subtree that is in no other branch.
   Branch(const AssemblyTree& tree, const Indices& own) {
     fronts_.reserve(own.size());
-    size_t recipes = 0;
     for (int s : own) {
       const size_t size = tree.indices[s].size(), stride = round_up(tree.indices[s].size());
-      fronts_.push_back({s, recipes});
-      recipes += tree.recipe_factors[s];
+      fronts_.push_back({s});
       pivots_ += tree.pivots[s];
       flops += AssemblyTree::dense_flops(tree.pivots[s], tree.indices[s].size());
       room_ = std::max(room_, stored_ + stride * (size + kLanes));
-      if (!tree.recipe_factors[s]) stored_ += stride * tree.pivots[s];
+      if (tree.recipe_factors[s])
+        small_room_ = std::max(small_room_, stride * (size + 1)), stored_ += round_up(tree.recipe_factors[s]);
+      else
+        stored_ += stride * tree.pivots[s];
     }
-    recipe_factors_.resize(recipes + 1);
     // Pivots that other branches delay are added to these as they come.
     make_room_for_pivots(pivots_);
     largest_pile_ = kSmallestPile + static_cast<int>(std::cbrt(kExtraWork * tree.flops));
@@ -36,25 +36,36 @@ class Branch {
   int negative() const { return dense_.negative; }
 
   // Take now all the memory that any factorisation of the whole tree can need. To keep that modest, fewer
-  // pivots may wait.
-  void reserve(const AssemblyTree& tree) {
-    size_t widest = 0, stacked = 0;
+  // pivots may wait, and none once waiting has made L much larger.
+  void reserve(const AssemblyTree& tree, size_t least_storage) {
+    size_t widest = 0, dense = 0, stacked = 0, highest = 0, waiting = 0, most_waiting = 0;
+    List<size_t> children(tree.size());
     for (int s = 0; s < tree.size(); ++s) {
-      const size_t size = tree.indices[s].size(), border = size - tree.pivots[s];
-      widest = std::max(widest, size), stacked += border * (border + 1) / 2;
+      const size_t size = tree.indices[s].size(), border = size - tree.pivots[s],
+                   own = packed_column(border, border);
+      widest = std::max(widest, size), dense += dense_size(tree, s);
+      highest = std::max(highest, stacked += own - children[s]);
+      most_waiting = std::max(most_waiting, waiting += (border > 0) - tree.children[s]);
+      if (tree.parent[s] >= 0) children[tree.parent[s]] += own;
     }
-    largest_pile_ = static_cast<int>(std::min<size_t>(2 * widest, largest_pile_));
-    const size_t pile = std::max<size_t>(largest_pile_, widest);
-    const size_t stride = round_up(static_cast<int>(std::min<size_t>(widest + pile, pivots_)));
-    l_.reserve(std::max(room_, stride * (pivots_ + stride + kLanes)));
-    stack_.reserve(stacked + pile * (widest + pile + 1) + kLanes);
+    const size_t pile = std::min<size_t>(std::max<size_t>(widest / 3, kLanes), pivots_),
+                 stride = round_up(std::min(widest + pile, pivots_));
+    largest_pile_ = static_cast<int>(pile), most_excess_ = dense / kExcessShare, reserved_ = true;
+    // The pivots that still wait then widen a front each, at worst, and the last front is built in place.
+    l_.reserve(
+        std::max({room_, least_storage,
+                  dense + most_excess_ + pile * (stride + kLanes * widest) + stride * (stride + kLanes)}));
+    stack_.reserve(highest + pile * (widest + pile + 1) + kLanes);
     local_.reserve(stride);
     dense_.reserve(stride);
     map_.resize(std::max(map_.size(), 2 * stride + 1));
     index_.reserve(tree.indices.entries() + pile * tree.size());
-    waiting_.reserve(tree.size());
-    small_.reserve(kSmallRoom);
+    waiting_.reserve(most_waiting + 1);
+    small_.reserve(small_room_);
   }
+
+  // Where L lies. Between factorisations whose results are not needed, others may use it.
+  Arena& storage() { return l_; }
 
   // Factor the fronts, after those of `below`, which is in the tree's order. Stops early, unusable, once the
   // negative eigenvalues exceed `most_negative`.
@@ -64,7 +75,7 @@ class Branch {
     dense_.negative = 0, dense_.threads = threads;
     spare_work_ = kExtraWork * flops + kFreeWork;
     waiting_.clear(), index_.clear();
-    used_ = eliminated_ = 0;
+    used_ = eliminated_ = planned_ = 0;
     auto next = below.begin();
     for (Front& front : fronts_) {
       for (; next != below.end() && next->first() < front.number; ++next) take_over(*next);
@@ -103,7 +114,8 @@ class Branch {
         back_substitute(l_.data() + front->offset, round_up(front->size), front->pivots, y);
         for (int k = 0; k < front->pivots; ++k) x[index[k]] = y[k];
       }
-      sparse_front::backward(front->done, tree.indices[front->number].begin(), x);
+      sparse_front::backward({front->done.code, l_.data() + front->last_factor, front->done.pivots},
+                             tree.indices[front->number].begin(), x);
     }
   }
 
@@ -111,7 +123,8 @@ class Branch {
   // A front's recipe takes its first pivots, if it has one. The rest of it is dense.
   struct Front {
     int number;
-    size_t first_factor;
+    // Where in `l_` the recipe's factors start and end. `done.factors` is stale once `l_` has grown.
+    size_t first_factor = 0, last_factor = 0;
     sparse_front::Cursor done{};
     size_t offset = 0, first_index = 0;
     int size = 0, pivots = 0;
@@ -128,19 +141,22 @@ class Branch {
   static constexpr double kFreeWork = 1e6;
   // From this order on, an update is added in runs of neighbouring rows, and in chunks of columns on threads.
   static constexpr int kLongRuns = 48, kWorthThreads = 700, kChunk = 64;
-  static constexpr size_t kSmallRoom = sparse_front::kLargest * (sparse_front::kLargest + 1);
+  // After reserve(), waiting may add one part in so many to L.
+  static constexpr size_t kExcessShare = 16;
 
   sparse_front::Cursor recipe(const AssemblyTree& tree, const Front& front) {
-    return {tree.recipes.data() + tree.recipe_start[front.number], &recipe_factors_[front.first_factor], 0};
+    return {tree.recipes.data() + tree.recipe_start[front.number], l_.data() + front.first_factor, 0};
   }
 
   int outstanding() const { return waiting_.empty() ? 0 : waiting_.back().all_delayed; }
   size_t stack_top() const { return waiting_.empty() ? 0 : waiting_.back().end; }
 
   int most_delayed(int size, int candidates) const {
-    if (candidates == size) return 0;
-    if (spare_work_ < 0) return std::max(size - candidates - outstanding(), 0);
-    return std::max(largest_pile_ - outstanding(), 0);
+    if (candidates == size || used_ + round_up(size) * candidates > planned_ + most_excess_) return 0;
+    const int pile = spare_work_ >= 0 ? largest_pile_
+                     : reserved_      ? std::min(largest_pile_, size - candidates)
+                                      : size - candidates;
+    return std::max(pile - outstanding(), 0);
   }
 
   void make_room_for_pivots(size_t count) {
@@ -161,12 +177,16 @@ class Branch {
     const int delayed = outstanding() - (first_child ? waiting_[first_child - 1].all_delayed : 0);
     int size = planned + delayed, candidates = tree.pivots[s] + delayed;
     front.done = {}, front.pivots = 0, front.first_index = index_.size();
+    planned_ += dense_size(tree, s);
     if (tree.recipe_factors[s] && !delayed) {
-      small_.reserve(kSmallRoom);
+      small_.reserve(small_room_);
       assemble(tree, values, s, 0, small_.data());
+      l_.reserve(used_ + round_up(tree.recipe_factors[s]), front.first_factor = used_);
       const int stride = round_up(size);
       const sparse_front::Code* end = tree.recipes.data() + tree.recipe_start[s + 1];
       front.done = sparse_front::eliminate(small_.data(), stride, recipe(tree, front), end, dense_.negative);
+      front.last_factor = front.done.factors - l_.data();
+      used_ += round_up(front.last_factor - used_);
       const double* rest = small_.data() + front.done.pivots * (stride + 1);
       size -= front.done.pivots, candidates -= front.done.pivots;
       if (candidates == 0) return push_update(s, rest, stride, size, 0, 0);
@@ -276,6 +296,11 @@ class Branch {
     waiting_.push_back({this, offset, end, first_delayed, s, delayed, delayed + outstanding()});
   }
 
+  // What a front adds to L if no pivot is delayed: as much as if it were dense, at most.
+  static size_t dense_size(const AssemblyTree& tree, int s) {
+    return round_up(tree.indices[s].size()) * tree.pivots[s] + kLanes;
+  }
+
   static size_t packed_column(size_t j, size_t size) { return j * (2 * size + 1 - j) / 2; }
 
   template <class Work>
@@ -286,15 +311,18 @@ class Branch {
   }
 
   // Without delays: the pivots, the numbers that L keeps, and those it needs while it is made.
-  size_t pivots_ = 0, stored_ = 0, room_ = 0;
+  size_t pivots_ = 0, stored_ = 0, room_ = 0, small_room_ = 0;
+  // What L would have taken so far, had every front been dense and none delayed, and how much more it may.
+  size_t planned_ = 0, most_excess_ = std::numeric_limits<size_t>::max() / 2;
   size_t used_ = 0, eliminated_ = 0;  // so far, by the dense fronts
   int largest_pile_ = 0;
+  bool reserved_ = false;
   double spare_work_ = 0;
   FrontFactoriser dense_;
   List<Front> fronts_;
   List<Update> waiting_;
   Indices index_, map_;
-  Vector diagonal_, coupling_, pivot_values_, recipe_factors_;
+  Vector diagonal_, coupling_, pivot_values_;
   Arena l_, stack_, local_, small_;
 };
 

@@ -36,8 +36,12 @@ class FrontFactoriser {
   int threads = 1;
 
   void reserve(size_t stride) {
-    work_.reserve(stride * (panel_width(stride) + 4) + kLanes);
-    product_.reserve(stride, panel_width(stride) + 4);
+    if (stride <= widest_) return;
+    widest_ = stride;
+    const size_t depth = std::min<size_t>(panel_width(stride), stride) + 4;
+    work_.reserve(stride * depth + kLanes);
+    product_.reserve(stride, depth);
+    used_column_.resize(depth), used_weight_.resize(depth);
   }
 
   // Eliminate as many of the first `candidates` indices as is stable, and then unstably until no more than
@@ -270,10 +274,12 @@ class FrontFactoriser {
   int* index_ = nullptr;
   double threshold_ = kPivotThreshold;
   int size_ = 0, stride_ = 0, done_ = 0, panel_ = 0;
+  size_t widest_ = 0;
   Arena work_;
   PanelProduct product_;
-  const double* used_column_[kWidestPanel + 4];
-  double used_weight_[kWidestPanel + 4];
+  // The panel's pivots that touch the column in hand.
+  List<const double*> used_column_;
+  Vector used_weight_;
 };
 
 }  // namespace penalty

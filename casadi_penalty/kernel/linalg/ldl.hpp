@@ -10,10 +10,12 @@
 
 namespace penalty {
 
-// What a factorisation may call on. The last two are optional, and are called only for heavy matrices.
+// What a factorisation may call on. `dissection` and `threads` are optional, and are called only for heavy
+// matrices.
 struct Means {
   Ordering ordering, dissection;
   std::function<int()> threads;
+  bool lean = false;  // whether memory counts for more than speed
 };
 
 class Ldl {
@@ -25,8 +27,10 @@ class Ldl {
     require(size >= 0 && row.size() == column.size() && length(hollow) == size, "the lengths do not agree");
     require(all_within(row, -1, size) && all_within(column, 0, size), "an index is out of range");
     const analysis::Adjacency graph(size, row, column, sample);
-    tree_ = analyse(graph, row, column,
-                    analysis::choose_elimination(graph, hollow, means.ordering, means.dissection));
+    tree_ =
+        analyse(graph, row, column,
+                analysis::choose_elimination(graph, hollow, means.ordering, means.dissection), means.lean);
+    tree_.freeze();
     if (sample) sweep_ = Sweep::plan(graph, row, column, hollow, sample, tree_.cycles);
     Indices trunk(tree_.size());
     std::iota(trunk.begin(), trunk.end(), 0);
@@ -42,13 +46,20 @@ class Ldl {
   // How many solves take the time of one factorisation, roughly.
   double cost_in_solves() const { return sweep_ ? 1 : tree_.cycles / std::max(tree_.solve_cycles, 1.0); }
 
-  // After this no factorisation allocates, provided that the means had no threads.
-  void reserve() { trunk_->reserve(tree_), complete_ = false; }
+  // After this no factorisation allocates, provided that the means had no threads. Returns room for `spare`
+  // numbers, which the caller may use whenever it has no need of the factors.
+  double* reserve(size_t spare = 0) {
+    trunk_->reserve(tree_, std::max(spare, sweep_ ? sweep_->room() : 0)), complete_ = false;
+    return trunk_->storage().data();
+  }
 
   // Returns the number of negative eigenvalues; stops early, unusable, once that exceeds `most_negative`.
   int factor(const double* values, int most_negative = INT_MAX) {
     complete_ = false;
-    std::optional<int> negative = sweep_ ? sweep_->factor(values, most_negative) : std::nullopt;
+    Arena& storage = trunk_->storage();
+    if (sweep_) storage.reserve(sweep_->room());
+    std::optional<int> negative =
+        sweep_ ? sweep_->factor(values, most_negative, storage.data()) : std::nullopt;
     swept_ = negative.has_value();
     if (!swept_) negative = factor_fronts(values, most_negative);
     complete_ = *negative <= most_negative;

@@ -25,12 +25,15 @@ struct Adjacency : Pattern {
 
   Adjacency(int n, const Indices& entry_row, const Indices& entry_column, const double* sample) {
     Indices from, entry;
+    from.reserve(2 * entry_row.size()), entry.reserve(2 * entry_row.size());
     for (int k = 0; k < length(entry_row); ++k) {
       if (entry_row[k] < 0 || entry_row[k] == entry_column[k]) continue;
       from.insert(from.end(), {entry_row[k], entry_column[k]});
       entry.insert(entry.end(), {k, k});
     }
     Pattern::operator=(grouped(n, n, from, entry));
+    from = Indices(), entry = Indices();
+    weight.reserve(row.size());
     Indices seen(n, -1);
     for (int j = 0, k = 0; j < n; ++j) {
       for (; k < start[j + 1]; ++k) {

@@ -39,12 +39,13 @@ class Sweep {
   }
 
   // Returns the number of negative eigenvalues, as Ldl::factor does, or nothing if it declines.
-  std::optional<int> factor(const double* values, int most_negative) {
+  // The factors go to `store`, which has room() numbers, and must stay there for solve().
+  std::optional<int> factor(const double* values, int most_negative, double* store) {
     for (int k : row_diagonals_)
       if (!(std::abs(values[k]) <= kNegligible)) return std::nullopt;
     for (int k : variable_diagonals_)
       if (!(std::abs(values[k]) <= kHuge)) return std::nullopt;
-    double* store = store_.data();
+    store_ = store;
     const Move *entry = entries_.data(), *update = updates_.data();
     dense_.negative = pairs_;
     for (const Stage& stage : stages_) {
@@ -58,6 +59,8 @@ class Sweep {
     }
     return dense_.negative;
   }
+
+  size_t room() const { return room_; }
 
   // x ← A⁻¹ x
   void solve(double* x) {
@@ -91,6 +94,7 @@ class Sweep {
       for (const Pattern* part : {&stages.defined, &stages.rows, &stages.others})
         for (int v : (*part)[k]) stage_of_[v] = k;
     Indices mark(graph.columns(), -1);
+    stages_.reserve(stages.size());
     int64_t used = 0;
     int others = 0, widest = 0;
     for (int k = 0, old_border = 0; k < stages.size(); ++k) {
@@ -120,11 +124,12 @@ class Sweep {
       stage.w = take(s * along), stage.p = take(s * across), stage.g = take(s * along),
       stage.b = take(s * along);
       stage.inverse = take(across), stage.diagonal = take(across), stage.c = take(along * r);
-      stage.end = take(along * kLanes);
+      stage.end = take(0);
       pairs_ += stage.defined, others += stage.others;
       widest = std::max({widest, round_up(stage.defined), round_up(stage.rest)});
     }
-    store_.reserve(used);
+    // A front's spare columns lie in the later stages, which are filled afterwards.
+    room_ = used + widest * kLanes;
     local_.reserve(3 * widest), dense_.reserve(widest);
     widest_ = widest;
     order_.resize(others), diagonal_.resize(others + 1), coupling_.resize(others + 1);
@@ -136,6 +141,7 @@ class Sweep {
     for (int k = 0; k < length(row); ++k)
       if (row[k] >= 0) entry_stage[k] = std::min(stage_of_[row[k]], stage_of_[column[k]]);
     const Pattern entries = Pattern::members(stages.size(), entry_stage);
+    entries_.reserve(entries.entries() + entries.entries() / 4);
     for (int k = 0; k < stages.size(); ++k) {
       Stage& stage = stages_[k];
       const int s = stage.defined, across = round_up(s), along = round_up(stage.rest);
@@ -165,13 +171,14 @@ class Sweep {
       }
       stage.entries_end = length(entries_), stage.updates_end = length(updates_);
     }
-    stage_of_ = {};
+    stage_of_ = Indices();
+    freeze(entries_, updates_, index_, row_diagonals_, variable_diagonals_);
   }
 
   // Returns whether substituting is accurate.
   bool substitute(const Stage& stage) {
     const int s = stage.defined, across = round_up(s), along = round_up(stage.rest);
-    double *base = store_.data(), *g = base + stage.g, *inverse = base + stage.inverse;
+    double *base = store_, *g = base + stage.g, *inverse = base + stage.inverse;
     const double *p = base + stage.p, *b = base + stage.b;
     Pack growth{};
     for (int i = 0; i < s; ++i) {
@@ -197,7 +204,7 @@ class Sweep {
     if (stage.others == 0) return true;
     int* order = &order_[stage.first_other];
     std::iota(order, order + stage.others, 0);
-    return stage.others == dense_.factor(store_.data() + stage.c, stage.rest, stage.others,
+    return stage.others == dense_.factor(store_ + stage.c, stage.rest, stage.others,
                                          stage.others < stage.rest ? stage.others : 0, order,
                                          &diagonal_[stage.first_other], &coupling_[stage.first_other]);
   }
@@ -241,7 +248,7 @@ class Sweep {
   void forward(const Stage& stage, double* x) {
     const int s = stage.defined, along = round_up(stage.rest), others = stage.others;
     const int *defined = &index_[stage.first_index], *rows = defined + s, *rest = rows + s;
-    const double *base = store_.data(), *g = base + stage.g, *w = base + stage.w;
+    const double *base = store_, *g = base + stage.g, *w = base + stage.w;
     double *y = local_.data(), *a = y + widest_, *t = a + widest_;
     for (int i = 0; i < s; ++i) a[i] = x[defined[i]], t[i] = x[rows[i]] *= base[stage.inverse + i];
     for (int j = 0; j < along; j += kLanes) {
@@ -265,7 +272,7 @@ class Sweep {
   void backward(const Stage& stage, double* x) {
     const int s = stage.defined, across = round_up(s), along = round_up(stage.rest);
     const int *defined = &index_[stage.first_index], *rows = defined + s, *rest = rows + s;
-    const double *base = store_.data(), *g = base + stage.g, *w = base + stage.w, *p = base + stage.p;
+    const double *base = store_, *g = base + stage.g, *w = base + stage.w, *p = base + stage.p;
     double *y = local_.data(), *t = y + widest_;
     gather(x, rest, 0, stage.rest, y);
     if (stage.others > 0) {
@@ -294,7 +301,9 @@ class Sweep {
   Vector diagonal_, coupling_;
   int pairs_ = 0, widest_ = 0;
   FrontFactoriser dense_;
-  Arena store_, local_;
+  size_t room_ = 0;
+  double* store_ = nullptr;
+  Arena local_;
 };
 
 }  // namespace penalty

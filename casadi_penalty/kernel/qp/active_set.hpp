@@ -54,7 +54,8 @@ class ActiveSet {
     return Outcome::kGaveUp;
   }
 
-  void reserve() { system_.reserve(); }
+  // Schur-complement updates take memory, and work that a cap on factorisations would not count.
+  void forgo_updates() { system_.may_border = false; }
   int updates() const { return system_.updates; }
   void undo(Solution& solution) { std::swap(solution, trial_); }
 

@@ -11,6 +11,7 @@ class ActiveSystem {
   // Set for each variable, then each row, that does not take part.
   List<char> pinned;
   int updates = 0;
+  bool may_border = true;
 
   ActiveSystem(const Qp& qp, Kkt& kkt)
       : pinned(qp.n + qp.m), qp_(qp), kkt_(kkt), factored_(pinned.size()), unit_(qp.n), curved_(qp.n) {}
@@ -24,7 +25,7 @@ class ActiveSystem {
   }
 
   bool update() {
-    if (length(pinned) < tuning.least_bordered) return factor();
+    if (length(pinned) < tuning.least_bordered || !may_border) return factor();
     reserve();
     int changed[kMostBorders], count = 0;
     for (int k = 0; k < length(pinned); ++k) {
@@ -42,7 +43,7 @@ class ActiveSystem {
     return factor_schur_complement();
   }
 
-  // Take the memory that updates need, which the first one would otherwise do.
+  // Take the memory that updates need.
   void reserve() {
     if (schur_) return;
     most_ = static_cast<int>(

@@ -36,6 +36,10 @@ class HessianLayout {
   }
 
   int size() const { return length(row); }
+  void freeze() {
+    penalty::freeze(blocks.start, blocks.row, block_offset, loose, row, column, given.start, given.row,
+                    block_of_, blocks_with_.start, blocks_with_.row, moves_);
+  }
 
   // values ← weight · S · entries · S, with S = diag(scale) and `entries` on the given pattern.
   void scatter(const double* entries, const double* scale, double weight, double* values) const {

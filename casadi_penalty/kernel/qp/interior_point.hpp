@@ -13,13 +13,16 @@ namespace penalty {
 
 class InteriorPoint {
  public:
-  InteriorPoint(const Qp& qp, Kkt& kkt) : qp_(qp), kkt_(kkt), point_(qp.n, qp.m), compliance_(qp.m) {
-    const size_t most = 4 * qp.m + 2 * qp.n;
+  InteriorPoint(const Qp& qp, Kkt& kkt) : qp_(qp), kkt_(kkt), point_(qp.n, qp.m), compliance_(qp.m) {}
+
+  // Take the memory for so many finite limits of rows, of which an equality has one, and of variables.
+  void reserve(int corners, int bounds) {
+    const size_t most = 2 * corners + bounds;
     for (Vector* v : {&pairs_.slack, &pairs_.dual, &pairs_.slack_step, &pairs_.dual_step, &aim_, &ratio_})
       v->reserve(most);
-    kept_slack_step_.reserve(most), kept_dual_step_.reserve(most), kept_vector_.reserve(qp.order());
-    corners_.reserve(2 * qp.m);
-    bounds_.reserve(2 * qp.n);
+    if (kkt_.ldl()->cost_in_solves() >= tuning.solves_a_corrector)
+      kept_slack_step_.reserve(most), kept_dual_step_.reserve(most), kept_vector_.reserve(qp_.order());
+    corners_.reserve(corners), bounds_.reserve(bounds);
   }
 
   // Start near the multipliers in `solution`, which is replaced only on success, with a duality gap of

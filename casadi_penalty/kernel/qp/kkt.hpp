@@ -37,6 +37,7 @@ class Kkt {
     ldl_.reset();
     for (int j = 0; j < qp_.n; ++j) variable_diagonal()[j] = qp_.lower[j] == qp_.upper[j] ? kPinned : 0;
     Indices row, column;
+    row.reserve(qp_.matrix.size()), column.reserve(qp_.matrix.size());
     for (int k = 0; k < qp_.order(); ++k) row.push_back(k), column.push_back(k);
     for (int i : qp_.layout.row) row.push_back(i < qp_.n ? i : i + qp_.m);
     column.insert(column.end(), qp_.layout.column.begin(), qp_.layout.column.end());
@@ -45,8 +46,8 @@ class Kkt {
     ldl_.emplace(qp_.order(), row, column, hollow_, qp_.matrix.data(), means_);
   }
 
-  // After prepare() and this, nothing allocates.
-  void reserve() { ldl_->reserve(); }
+  // After prepare() and this, nothing allocates. See Ldl::reserve.
+  double* reserve(size_t spare) { return ldl_->reserve(spare); }
 
   // The caller fills Dx and Dy, both non-negative, before each factor().
   double* variable_diagonal() { return qp_.matrix.data(); }

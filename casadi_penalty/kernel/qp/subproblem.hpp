@@ -43,15 +43,17 @@ class Subproblem : public Qp {
         kkt(*this, std::move(means)),
         solution(n, m),
         active_set_(*this, kkt),
-        interior_point_(*this, kkt),
-        kept_(n, m) {}
+        interior_point_(*this, kkt) {}
   Subproblem(const Subproblem&) = delete;
 
-  // Order the matrix, with the present values as its sample, and take all the memory that solving needs.
-  void reserve() {
+  // Order the matrix, with the present values as its sample, and take all the memory that solving needs. See
+  // InteriorPoint::reserve and Ldl::reserve for the arguments and the result.
+  double* reserve(int corners, int bounds, size_t spare = 0) {
     kkt.prepare();
-    kkt.reserve();
-    active_set_.reserve();
+    double* room = kkt.reserve(spare);
+    active_set_.forgo_updates();
+    interior_point_.reserve(corners, bounds);
+    return room;
   }
 
   // Forget the earlier subproblems. Call it once the first is posed.
@@ -135,10 +137,11 @@ class Subproblem : public Qp {
       const bool poor = step.elastic && step.violation > tuning.poor_progress * step.initial_violation;
       if (!poor || situation.cost_size < tuning.negligible_cost * penalty) return;
       const Step last = step;
-      kept_ = solution;
+      if (needs_descent) kept_ = solution;
       confine(tuning.penalty_margin * penalty);
       if (try_methods() != Outcome::kSolved) {
-        solution = kept_, step = last;
+        if (needs_descent) solution = kept_;
+        step = Step(*this, solution);
         return confine(penalty);
       }
       penalty *= tuning.penalty_margin, penalty_changed = true;
@@ -272,7 +275,7 @@ class Subproblem : public Qp {
     step = rough;
   }
 
-  Solution kept_;
+  Solution kept_{0, 0};
   Outcome outcome_ = Outcome::kGaveUp;  // of the latest method
   bool has_inequalities_ = true, elastic_ = false;
   // Whether the last active set is worth trying, is already factored, and the interior point can go on.

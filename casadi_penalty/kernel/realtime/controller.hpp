@@ -3,77 +3,70 @@
 #pragma once
 
 #include "realtime/iteration.hpp"
+#include "realtime/projection.hpp"
 #include "realtime/shift.hpp"
 
 namespace penalty {
 
 class Controller {
  public:
-  // The caller sets its bounds and prices, and the parameters behind its functions, before prepare().
-  Model model;
+  // The caller may change its model's limits and prices, and then calls set_parameters().
+  Iteration iteration;
   // What the latest step planned, and the control that it returned. Of the plan, f and g are not kept.
   Point plan;
   Vector control;
-  Effort effort;
 
-  // `inputs` are x, the cost's weight and λ; `outputs` are f, g, ∇f, ∇g and the Hessian.
-  Controller(const Tables& tables, double* inputs, double* outputs, Evaluators evaluators, Ordering ordering)
-      : model(model_of(tables, inputs, outputs)),
-        plan(model.n, model.m),
-        control(tables.numbers("control_scale").size()),
-        iteration_(model, std::move(evaluators), pattern_of(tables, "jacobian", model.m),
-                   pattern_of(tables, "hessian", model.n), std::move(ordering)),
+  Controller(const Tables& tables, const Evaluators& evaluators, const Routine::Code& rows, Ordering ordering)
+      : iteration(tables, evaluators, std::move(ordering)),
+        plan(empty_plan(model().n, model().m)),
+        control(tables.table("control_scale").size),
         next_(plan),
         trusted_(plan),
-        next_trusted_(plan),
-        of_x_(tables, "x", model.n),
-        of_g_(tables, "g", model.m),
-        measured_(tables.indices("measured", model.n)),
-        memories_(tables.indices("memories", model.n)),
+        shift_(tables, model().n, model().m),
+        state_scale_(tables.numbers("state_scale")),
+        fractions_(tables.numbers("state_fractions")),
+        states_(tables.indices("states", model().n, states() * length(fractions_))),
+        memories_(tables.indices("memories", model().n)),
         remembered_(tables.indices("remembered", length(control), length(memories_))),
-        state_scale_(tables.numbers("state_scale", length(measured_))),
         control_scale_(tables.numbers("control_scale")),
         weights_(tables.numbers("control_weights")),
-        controls_(tables.indices("controls", model.n, length(control) * length(weights_))),
-        free_horizon_(tables.indices("free_horizon", model.n)),
+        controls_(tables.indices("controls", model().n, length(control) * length(weights_))),
+        free_horizon_(tables.indices("free_horizon", model().n)),
         horizon_(tables.number("horizon")),
         dt_(tables.number("dt")),
-        iterations_(tables.count("iterations")) {
-    require(iterations_ > 0 && !weights_.empty() && dt_ > 0,
-            "a step needs an iteration, a control and a time");
+        parameters_(tables.count("parameters")) {
+    require(!weights_.empty() && !fractions_.empty() && dt_ > 0,
+            "a step needs a state, a control and a time");
+    if (rows.outputs)
+      projection_ =
+          make_boxed<Projection>(tables.under("projection_"), rows, model().n, model().m, parameters_);
+    freeze(states_);
     start(tables);
-    // A first pass gives the ordering its sample of values, and lets the functions take their memory.
     shift();
-    iteration_.linearise(next_);
-    iteration_.qp.reserve();
+    iteration.reserve(tables, next_);
     start(tables);
   }
-  Controller(const Controller&) = delete;
 
-  // Take the bounds and a plan. If its control has been `applied`, the next step is one dt later than it.
+  // Take the limits, the parameters and a plan. If its control has been `applied`, the next step is one dt
+  // later.
   void start(const Tables& tables) {
-    const auto copy = [&](const char* name, Vector& to) { to = tables.numbers(name, length(to)); };
-    copy("lbx", model.lbx), copy("ubx", model.ubx), copy("lbg", model.lbg), copy("ubg", model.ubg);
-    copy("x", plan.x), copy("lam_x", plan.lam_x), copy("lam_g", plan.lam);
-    copy("soft", model.soft), copy("control", control);
+    iteration.take_limits(tables);
+    tables.copy("x", plan.x), tables.copy("lam_x", plan.lam_x), tables.copy("lam_g", plan.lam);
+    tables.copy("control", control);
+    require(tables.table("p").size >= parameters_, "there are too few parameters");
+    set_parameters(tables.table("p").values);
     behind_ = applied_ = tables.number("applied") != 0;
-    iteration_.restart(plan);
-    prepared_ = false, doubt_ = 0;
+    iteration.restart(plan);
+    doubt_ = 0;
   }
 
-  int states() const { return length(measured_); }
+  int states() const { return length(state_scale_); }
+  int parameters() const { return parameters_; }
 
-  // Everything that needs no measurement: shift the plan, evaluate the model, and factor.
-  void prepare() {
-    [[maybe_unused]] const FlushSubnormals guard;
-    iteration_.effort = {};
-    iteration_.qp.kkt.factorisations = 0;
-    shift();
-    if (iteration_.linearise(next_)) iteration_.factor();
-    prepared_ = true;
+  void set_parameters(const double* p) {
+    std::copy_n(p, parameters_, iteration.p());
+    iteration.parameters_changed(), prepared_ = false;
   }
-  // The parameters or the bounds have changed since prepare().
-  void unprepare() { prepared_ = false; }
 
   // Say which control the plant really had, for the rates to count from. Returns whether it is finite.
   bool set_applied(const double* given) {
@@ -83,28 +76,68 @@ class Controller {
     return true;
   }
 
+  // Everything that needs no measurement: shift the plan, evaluate the model, and factor.
+  void prepare() {
+    [[maybe_unused]] const FlushSubnormals guard;
+    iteration.begin_step();
+    shift();
+    if (iteration.linearise(next_)) iteration.anticipate();
+    prepared_ = true;
+  }
+
   // Set `control` from the measured state. It is finite and within its bounds whatever the status.
   StepStatus step(const double* state) {
     if (!prepared_) prepare();
     [[maybe_unused]] const FlushSubnormals guard;
     const bool measured = all_finite(state, states());
-    if (measured && doubt_ && miss(next_trusted_, state) < kMuchNearer * miss(next_, state)) go_back();
+    if (doubt_) shift_.apply(trusted_, plan), trusted_ = plan;
+    if (measured && doubt_ && miss(trusted_, state) < kMuchNearer * miss(next_, state))
+      next_ = trusted_, linearise_anew();
     const bool foretold = measured && miss(next_, state) <= kForetold;
-    if (!doubt_) next_trusted_ = next_;
-    StepStatus status = StepStatus::kTaken;
-    while (iteration_.effort.iterations < iterations_) {
-      if (iteration_.effort.iterations++ && iteration_.linearise(next_)) iteration_.factor();
-      for (int k = 0; k < states() && measured; ++k) iteration_.fix(measured_[k], state[k] / state_scale_[k]);
-      for (int k = 0; k < length(memories_) && applied_; ++k) iteration_.fix(memories_[k], memory(k));
-      if ((status = iteration_.advance(next_)) == StepStatus::kNotSolved) break;
+    if (!doubt_) trusted_ = next_;
+    if (measured && miss(next_, state) > kJump) follow_jump(state);
+    StepStatus status;
+    for (bool again = true; again;) {
+      fix(measured ? state : nullptr);
+      status = iteration.advance(next_);
+      plan = next_;
+      // A plan that counts on a control which cannot be had is worth another iteration.
+      const double moved = choose_control();
+      const bool poor = !(moved <= kNearlyMet);
+      if ((again = iteration.wants_another(status, poor ? kMoreIterations : 0))) iteration.linearise(next_);
+      if (std::isnan(moved)) status = StepStatus::kRelaxed;
     }
-    plan = next_;
     doubt_ = foretold && status == StepStatus::kTaken ? std::max(doubt_ - 1, 0) : kDoubtedSteps;
-    if (doubt_) trusted_ = next_trusted_;
-    effort = iteration_.effort, effort.factorisations = iteration_.qp.kkt.factorisations;
+    iteration.end_step();
     read_control();
     behind_ = applied_ = true, prepared_ = false;
     return measured ? status : StepStatus::kInvalidNumber;
+  }
+
+  Residuals residuals() { return prepared_ = false, iteration.residuals(plan); }
+
+  // Solve for a plan from this state, which the next step then starts from, at the same time.
+  StepStatus converge(const double* state, int most_iterations) {
+    if (!all_finite(state, states())) return StepStatus::kInvalidNumber;
+    [[maybe_unused]] const FlushSubnormals guard;
+    iteration.begin_step();
+    behind_ = applied_ = prepared_ = false, doubt_ = 0;
+    shift();
+    iteration.restart(next_);
+    bend(state, 1);
+    fix_forecast();
+    StepStatus status = StepStatus::kTooLong;
+    for (int k = 0;
+         k < most_iterations && (status == StepStatus::kTooLong || status == StepStatus::kNotSolved ||
+                                 status == StepStatus::kCapped);
+         ++k) {
+      iteration.linearise(next_);
+      status = iteration.descend(next_);
+    }
+    plan = next_;
+    iteration.end_step();
+    iteration.restart(plan);
+    return status;
   }
 
  private:
@@ -113,87 +146,119 @@ class Controller {
   // is kept, and taken up again if a later state is much nearer to its forecast.
   static constexpr double kForetold = 1, kMuchNearer = 0.5;
   static constexpr int kDoubtedSteps = 10;
+  // A miss beyond which the plan is moved to the state, and the share of it that counts as no defect.
+  static constexpr double kJump = 0.5, kSymmetric = 0.1;
+  // A control that projection moves by more than this share of its size earns up to so many more iterations.
+  static constexpr double kNearlyMet = 0.01;
+  static constexpr int kMoreIterations = 3;
 
-  static Model model_of(const Tables& tables, double* inputs, double* outputs) {
-    const int n = length(tables.numbers("x")), m = length(tables.numbers("lam_g"));
-    double* gradient = outputs + 1 + m;
-    double* hessian = gradient + n + tables.numbers("jacobian_row").size();
-    const int entries = length(tables.numbers("hessian_row"));
-    return {n, m, inputs, inputs + n + 1, outputs, outputs + 1, gradient, gradient + n, hessian, entries};
-  }
-
-  Pattern pattern_of(const Tables& tables, const std::string& name, int rows) const {
-    return {rows, tables.indices(name + "_start", INT_MAX, model.n + 1), tables.indices(name + "_row")};
-  }
-
+  Model& model() { return iteration.model; }
   double memory(int k) const { return control[remembered_[k]] / control_scale_[remembered_[k]]; }
 
   void shift() {
     const double horizon = free_horizon_.empty() ? horizon_ : horizon_ * plan.x[free_horizon_[0]];
-    const double later = behind_ ? dt_ / std::max(dt_, horizon) : 0;
-    of_x_.aim(later), of_g_.aim(later);
-    const auto move = [&](const Point& from, Point& to) {
-      of_x_.values(from.x.data(), to.x.data());
-      of_x_.multipliers(from.lam_x.data(), to.lam_x.data());
-      of_g_.multipliers(from.lam.data(), to.lam.data());
-    };
-    move(plan, next_);
-    if (doubt_) move(trusted_, next_trusted_);
+    shift_.aim(behind_ ? dt_ / std::max(dt_, horizon) : 0);
+    shift_.apply(plan, next_);
     fix_forecast();
   }
 
   double miss(const Point& forecast, const double* state) const {
     double most = 0;
     for (int k = 0; k < states(); ++k) {
-      const double x = state[k] / state_scale_[k], foretold = forecast.x[measured_[k]];
+      const double x = state[k] / state_scale_[k], foretold = forecast.x[states_[k]];
       most =
           std::max(most, std::abs(x - foretold) / std::max(1.0, std::min(std::abs(x), std::abs(foretold))));
     }
     return most;
   }
 
-  void go_back() {
-    next_ = next_trusted_;
+  // Move the plan's states so that they start at this one. The move fades by that share along the horizon.
+  void bend(const double* state, double fading) {
+    for (int k = 0; k < states(); ++k) {
+      const double jump = state[k] / state_scale_[k] - next_.x[states_[k]];
+      for (int t = 0; t < length(fractions_); ++t)
+        next_.x[states_[t * states() + k]] += jump * (1 - fading * fractions_[t]);
+    }
+  }
+
+  // After a jump in the state, the old plan is a poor point of linearisation. Where the dynamics take no
+  // notice of the jump, as of a heading that wraps, the whole plan moves with it. Otherwise it is led back to
+  // its old end.
+  void follow_jump(const double* state) {
+    double jump = 0;
+    for (int k = 0; k < states(); ++k)
+      jump += std::abs(state[k] / state_scale_[k] - next_.x[states_[k]]) / iteration.unit(states_[k]);
+    plan.x = next_.x;
+    bend(state, 0);
+    if (!(iteration.defects(&next_.x) - iteration.defects(nullptr) < kSymmetric * jump))
+      next_.x = plan.x, bend(state, 1);
+    linearise_anew();
+  }
+
+  void linearise_anew() {
     fix_forecast();
-    iteration_.restart(next_);
-    if (iteration_.linearise(next_)) iteration_.factor();
+    iteration.restart(next_);
+    iteration.linearise(next_);
   }
 
   // Until it is measured, the state is taken to be what the plan foretold.
   void fix_forecast() {
-    for (int j : measured_) model.lbx[j] = model.ubx[j] = next_.x[j];
-    for (int k = 0; k < length(memories_) && applied_; ++k)
-      model.lbx[memories_[k]] = model.ubx[memories_[k]] = memory(k);
-    model.drop_huge_bounds();
+    Model& own = model();
+    for (int k = 0; k < states(); ++k) own.lbx[states_[k]] = own.ubx[states_[k]] = next_.x[states_[k]];
+    for (int k = 0; k < length(memories_); ++k) {
+      own.lbx[memories_[k]] = applied_ ? memory(k) : -kInfinity;
+      own.ubx[memories_[k]] = applied_ ? memory(k) : kInfinity;
+    }
+    own.drop_huge_bounds();
   }
 
-  void read_control() {
-    for (int k = 0, count = length(control); k < count; ++k) {
+  void fix(const double* state) {
+    for (int k = 0; k < states() && state; ++k) iteration.fix(states_[k], state[k] / state_scale_[k]);
+    for (int k = 0; k < length(memories_) && applied_; ++k) iteration.fix(memories_[k], memory(k));
+  }
+
+  // Put the control to hand out into `next_`. Returns the share of its size by which the constraints on the
+  // controls alone have moved it, or NaN if it does not meet them.
+  double choose_control() {
+    const int count = length(control);
+    Vector& x = next_.x;
+    for (int k = 0; k < count; ++k) {
       double value = 0;
       for (int point = 0; point < length(weights_); ++point)
         value += weights_[point] * plan.x[controls_[point * count + k]];
+      x[controls_[k]] = value;
+    }
+    for (int k = 0; k < length(memories_) && applied_; ++k) x[memories_[k]] = memory(k);
+    return projection_ ? projection_->apply(x.data(), iteration.p(), model()) : 0;
+  }
+
+  void read_control() {
+    const Vector& x = next_.x;
+    for (int k = 0; k < length(control); ++k) {
       const double scale = control_scale_[k];
-      double low = model.lbx[controls_[k]] * scale, high = model.ubx[controls_[k]] * scale;
+      double low = model().lbx[controls_[k]] * scale, high = model().ubx[controls_[k]] * scale;
       // Scaling a bound down and up again may have moved it by a digit.
       if (scale != 1 && low < high) low = std::nextafter(low, high), high = std::nextafter(high, low);
-      control[k] = clip(value * scale, low, high);
+      control[k] = clip(x[controls_[k]] * scale, low, high);
     }
   }
 
-  Iteration iteration_;
   Point next_;  // the plan that the step in hand works on
-  Point trusted_, next_trusted_;
-  Shift of_x_, of_g_;
-  // Where in x the first states are: those measured, and those that remember a control, with its number.
-  Indices measured_, memories_, remembered_;
-  Vector state_scale_, control_scale_;
+  Point trusted_;
+  PlanShift shift_;
+  Boxed<Projection> projection_;  // if there are such constraints
+  // Where in x the states are, with a row of positions for each of these fractions of the horizon.
+  Vector state_scale_, fractions_;
+  Indices states_;
+  // Where in x the first states are that remember a control, and that control's number.
+  Indices memories_, remembered_;
   // The control is a weighted sum over the first interval's points, which have a row of positions each.
-  Vector weights_;
+  Vector control_scale_, weights_;
   Indices controls_;
   // The horizon's length is `horizon_`, times this variable if there is one.
   Indices free_horizon_;
   double horizon_, dt_;
-  int iterations_;
+  int parameters_;
   int doubt_ = 0;  // for how many more good steps `trusted_` is kept
   // Whether the plan is one step old, and whether `control` has been applied.
   bool behind_ = false, applied_ = false, prepared_ = false;

@@ -1,74 +1,102 @@
-// One full step of SQP, in two halves: linearise at a plan, and later solve (3.2) and move.
+// The real-time iteration: one full step of SQP, in two halves. Linearise at a plan; later solve (3.2) and
+// move.
 #pragma once
 
-#include <chrono>
-
-#include "realtime/bounded_qp.hpp"
+#include "qp/subproblem.hpp"
+#include "realtime/effort.hpp"
+#include "realtime/tables.hpp"
 #include "sqp/posing.hpp"
 
 namespace penalty {
 
-// From best to worst; only the first can be trusted. The exported header has the same numbers.
-enum class StepStatus { kTaken, kTooLong, kRelaxed, kNotSolved, kInvalidNumber };
+// Only the first can be trusted. The exported headers have the same numbers.
+enum class StepStatus { kTaken, kTooLong, kRelaxed, kNotSolved, kInvalidNumber, kCapped, kInaccurate };
 
-// Each works on the model's buffers, and returns false if the model reports failure.
-struct Evaluators {
-  std::function<bool()> values, derivatives;
-};
-
-// Counts and times the calls to one thing.
-struct Meter {
-  int calls = 0;
-  double seconds = 0;
-
-  template <class Call>
-  bool operator()(const Call& call, int count = 1) {
-    const auto started = std::chrono::steady_clock::now();
-    const bool result = call();
-    calls += count;
-    seconds += std::chrono::duration<double>(std::chrono::steady_clock::now() - started).count();
-    return result;
-  }
-};
-
-struct Effort {
-  Meter values, derivatives, subproblems;
-  int iterations = 0, factorisations = 0;
+// Of a plan, in the program's units.
+struct Residuals {
+  double cost, violation, stationarity;
 };
 
 class Iteration {
  public:
-  BoundedQp qp;
-  Effort effort;
+  static constexpr int kLargestBlock = 48;
 
-  Iteration(Model& model, Evaluators evaluators, Pattern jacobian, const Pattern& hessian, Ordering ordering)
-      : qp(std::move(jacobian), hessian, std::move(ordering)),
-        model_(model),
-        evaluators_(std::move(evaluators)),
-        scaling_(qp.n, qp.m),
-        point_(qp.n, qp.m) {}
+  Model model;
+  Effort effort;             // of the latest step that has ended
+  double foretold_cost = 0;  // by the latest subproblem
+
+  Iteration(const Tables& tables, const Evaluators& evaluators, Ordering ordering)
+      : model(model_of(tables, evaluators.inputs)),
+        qp_(tables.under("jacobian_").pattern(model.m, model.n),
+            tables.under("hessian_").pattern(model.n, model.n), kLargestBlock, 0,
+            {std::move(ordering), {}, {}, !evaluators.outputs}),
+        evaluators_(evaluators),
+        scaling_(model.n, model.m),
+        point_(model.n, model.m),
+        curved_(tables.indices("curved", model.m)),
+        projected_(model.m),
+        iterations_(tables.count("iterations")),
+        most_factorisations_(tables.count("most_factorisations")) {
+    require(iterations_ > 0 && most_factorisations_ > 0, "a step needs an iteration and a factorisation");
+    evaluators.inputs[model.n] = 1;
+    if (evaluators.outputs) write_to(evaluators.outputs);
+    qp_.layout.freeze(), freeze(qp_.jacobian.start, qp_.jacobian.row, curved_);
+    qp_.needs_descent = false, qp_.most_forcing = kForcing;
+    for (int i : tables.indices("projected", model.m)) projected_[i] = true;
+    take_limits(tables);
+  }
+  Iteration(const Iteration&) = delete;
+
+  double* p() const { return model.lam + model.m; }
+  void parameters_changed() { stale_parameters_ = true; }
+
+  void take_limits(const Tables& tables) {
+    tables.copy("lbx", model.lbx), tables.copy("ubx", model.ubx), tables.copy("lbg", model.lbg);
+    tables.copy("ubg", model.ubg), tables.copy("soft", model.soft);
+  }
+
+  // Order the matrix by its values at this plan, and take all the memory that steps need.
+  void reserve(const Tables& tables, Point& plan) {
+    if (model.f) {
+      restart(plan), linearise(plan);
+    } else {
+      // An export has been given those values, so that it orders the matrix as was foreseen.
+      tables.copy("sample", qp_.matrix);
+      qp_.lower = model.lbx, qp_.upper = model.ubx, qp_.row_lower = model.lbg, qp_.row_upper = model.ubg;
+    }
+    const int outputs = 1 + model.m + model.n + qp_.jacobian.entries() + model.hessian_entries;
+    double* room = qp_.reserve(tables.count("corners"), tables.count("bounds"), model.f ? 0 : outputs);
+    if (!model.f) write_to(room);
+  }
+  const Vector& sample() const { return qp_.matrix; }
 
   // Forget all but this plan, at which the model is known to have values.
   void restart(const Point& plan) {
     point_.x = plan.x;
-    qp.proximal = BoundedQp::kLeastProximal;
-    scaling_.cost_range = firmness_ = 1;
-    stale_units_ = true;
+    scaling_.cost_range = 1;
+    stale_units_ = fresh_ = true;
+  }
+
+  void begin_step() { spent_ = {}, qp_.kkt.factorisations = 0; }
+  void end_step() { effort = spent_, effort.factorisations = qp_.kkt.factorisations; }
+  bool may_go_on() const { return qp_.kkt.factorisations < most_factorisations_; }
+  bool wants_another(StepStatus status, int more = 0) const {
+    return spent_.iterations < iterations_ + more && status != StepStatus::kNotSolved && may_go_on();
   }
 
   // Pose the subproblem at `plan`. Where the model has no value there, move the plan back towards the last
   // point that had one. Returns whether there is a subproblem.
   bool linearise(Point& plan) {
-    for (int j = 0; j < qp.n; ++j) plan.x[j] = clip(plan.x[j], model_.lbx[j], model_.ubx[j]);
-    for (int i = 0; i < qp.m; ++i) model_.lam[i] = plan.lam[i] = model_.valid_multiplier(i, plan.lam[i]);
+    for (int j = 0; j < qp_.n; ++j) plan.x[j] = clip(plan.x[j], model.lbx[j], model.ubx[j]);
+    for (int i = 0; i < qp_.m; ++i) model.lam[i] = plan.lam[i] = model.valid_multiplier(i, plan.lam[i]);
     for (double share : {0.0, 0.5, 1.0}) {
       retreated_ = share > 0;
-      for (int j = 0; j < qp.n; ++j)
-        model_.x[j] = clip(plan.x[j] + share * (point_.x[j] - plan.x[j]), model_.lbx[j], model_.ubx[j]);
+      for (int j = 0; j < qp_.n; ++j)
+        model.x[j] = clip(plan.x[j] + share * (point_.x[j] - plan.x[j]), model.lbx[j], model.ubx[j]);
       if (!(posed_ = evaluate())) continue;
-      std::copy_n(model_.x, qp.n, point_.x.begin());
-      std::copy_n(model_.g, qp.m, point_.g.begin());
-      point_.f = *model_.f, point_.lam = plan.lam, point_.lam_x = plan.lam_x;
+      std::copy_n(model.x, qp_.n, point_.x.begin());
+      std::copy_n(model.g, qp_.m, point_.g.begin());
+      point_.f = *model.f, point_.lam = plan.lam, point_.lam_x = plan.lam_x;
       plan.x = point_.x;
       pose_subproblem();
       break;
@@ -76,146 +104,224 @@ class Iteration {
     return posed_;
   }
 
-  void factor() {
-    effort.subproblems([&] { return qp.start(), true; }, 0);
+  // Factor for the plan's active set, ahead of advance().
+  void anticipate() {
+    spent_.subproblems([&] { return qp_.anticipate(), true; }, 0);
   }
 
   // Give a fixed variable another value; the factors stay valid.
   void fix(int j, double value) {
-    model_.lbx[j] = model_.ubx[j] = value;
-    qp.lower[j] = qp.upper[j] = (value - point_.x[j]) / scaling_.variable[j];
-    jump_ = std::max(jump_, std::abs(qp.lower[j]));
+    model.lbx[j] = model.ubx[j] = value;
+    qp_.lower[j] = qp_.upper[j] = (value - point_.x[j]) / scaling_.variable[j];
+    jump_ = std::max(jump_, std::abs(qp_.lower[j]));
   }
 
   // Solve the subproblem and move `plan`, which stays as it is if there is no step to take.
   StepStatus advance(Point& plan) {
-    if (!posed_) return StepStatus::kInvalidNumber;
-    confine();
-    if (!effort.subproblems([&] { return qp.finish(kFirstGap * scaling_.cost_range * jump_); })) {
-      stale_units_ = true;
-      return StepStatus::kNotSolved;
-    }
-    const bool relaxed = is_relaxed();
-    firmness_ = relaxed ? std::min(10 * firmness_, kMostFirmness) : std::max(firmness_ / 2, 1.0);
+    const StepStatus status = solve(most_factorisations_ - qp_.kkt.factorisations);
+    if (status == StepStatus::kInvalidNumber || status == StepStatus::kNotSolved) return status;
     move(1, plan);
-    const double norm = max_norm(qp.solution.d), error = norm > kShort ? model_error(plan) : 0;
+    const double norm = qp_.step.norm, error = norm > kShort || !curved_.empty() ? model_error(plan) : 0;
     // An error beyond the step's own size would grow from one step to the next.
-    const bool wild = !(error <= norm);
+    const bool wild = !(error <= std::max(norm, kShort));
     if (wild) move(error > 0 ? std::max(0.5 * norm / error, kLeastLength) : kLeastLength, plan);
-    if (wild)
-      qp.stiffen();
-    else
-      qp.soften();
+    damp(wild);
     // The multipliers of a relaxed or wild step are huge, and would spoil the next Hessian.
-    if (!relaxed && !wild) take_multipliers(plan);
+    if (status != StepStatus::kRelaxed && !wild) take_multipliers(plan);
+    // A convex row that the step has broken must not lose its curvature just because its tangent was slack.
+    for (int i : curved_)
+      if (model.violation(i, model.g[i]) > 0 && std::abs(plan.lam[i]) < std::abs(point_.lam[i]))
+        plan.lam[i] = point_.lam[i];
     stale_units_ = norm > 1;
     if (retreated_ || std::isnan(error)) return StepStatus::kInvalidNumber;
-    return relaxed ? StepStatus::kRelaxed : error > kTolerated ? StepStatus::kTooLong : StepStatus::kTaken;
+    return status == StepStatus::kTaken && error > kTolerated ? StepStatus::kTooLong : status;
+  }
+
+  // As advance(), but no further than lowers an exact penalty function. kTaken means that the plan has
+  // converged, and kTooLong that it has not yet.
+  StepStatus descend(Point& plan) {
+    const StepStatus status = solve(kConvergingFactorisations);
+    if (status == StepStatus::kInvalidNumber) return status;
+    if (status == StepStatus::kNotSolved) return damp(true), status;
+    const Solution& s = qp_.solution;
+    const double floor = kLeastPrice * max_norm(s.lam);
+    const auto penalty = [&](const auto& row) {
+      double sum = 0;
+      for (int i = 0; i < qp_.m; ++i)
+        sum +=
+            std::min(kPriceMargin * std::abs(s.lam[i]) + (qp_.is_hard(i) ? floor : kInfinity), qp_.high[i]) *
+            outside(i, row(i));
+      return sum;
+    };
+    const double before = penalty([&](int i) { return qp_.value[i]; });
+    const double foretold = dot(qp_.gradient, s.d) + penalty([&](int i) { return s.rows[i]; }) - before;
+    const double rounding = kRounding * (1 + std::abs(point_.f) * scaling_.cost);
+    double length = 1;
+    for (; length > kShortestSearch; length /= 2) {
+      move(length, plan);
+      if (!evaluate_values(plan.x)) continue;
+      const double after = penalty([&](int i) { return model.g[i] * scaling_.row[i]; });
+      if ((*model.f - point_.f) * scaling_.cost + after - before <= kArmijo * length * foretold + rounding)
+        break;
+    }
+    const bool settled = qp_.step.norm < kConverged && qp_.step.stationarity < kConverged;
+    damp(length < kShortSearch);
+    if (status != StepStatus::kRelaxed) take_multipliers(plan);
+    stale_units_ = length * qp_.step.norm > 1;
+    return settled ? status : StepStatus::kTooLong;
+  }
+
+  // The sum of the equalities' scaled violations at x, or at the point of linearisation.
+  double defects(const Vector* x) {
+    if (!posed_ || (x && !evaluate_values(*x))) return kInfinity;
+    double sum = 0;
+    for (int i = 0; i < qp_.m; ++i)
+      if (qp_.is_equality(i)) sum += outside(i, (x ? model.g[i] : point_.g[i]) * scaling_.row[i]);
+    return sum;
+  }
+  double unit(int j) const { return scaling_.variable[j]; }
+
+  // This evaluates the model, which may overwrite the factors.
+  Residuals residuals(const Point& plan) {
+    std::copy(plan.x.begin(), plan.x.end(), model.x);
+    if (!evaluate()) return {std::nan(""), std::nan(""), std::nan("")};
+    Residuals found{*model.f, 0, 0};
+    for (int i = 0; i < qp_.m; ++i)
+      if (model.is_hard(i)) found.violation = std::max(found.violation, model.violation(i, model.g[i]));
+    qp_.jacobian.add_transposed_product(model.jacobian, plan.lam.data(), model.gradient);
+    for (int j = 0; j < qp_.n; ++j)
+      found.stationarity = std::max(found.stationarity, std::abs(model.gradient[j] + plan.lam_x[j]));
+    return found;
   }
 
  private:
   // Scaled: a step too short to be worth checking, the error allowed in a longer one, and a violation that
   // is rounding.
   static constexpr double kShort = 0.1, kTolerated = 0.1, kMet = 1e-6;
-  static constexpr double kLeastLength = 0.1;
-  // R, the limit on the multipliers, and the interior point's first gap, for each unit of the cost_range.
-  static constexpr double kLimit = 1e3, kFirstGap = 10;
-  // Relaxed steps multiply R by up to this, in case it was merely too small.
-  static constexpr double kMostFirmness = 1e3;
+  static constexpr double kLeastLength = 0.1, kFirstDamping = 1e-4, kForcing = 1e-7;
+  // The line search: a row's price over its multiplier, and the least price over the largest multiplier.
+  static constexpr double kPriceMargin = 1.5, kLeastPrice = 0.01, kArmijo = 1e-4, kRounding = 1e-13;
+  static constexpr double kShortSearch = 0.2, kShortestSearch = 1e-4, kConverged = 1e-7;
+  static constexpr int kConvergingFactorisations = 100;
 
-  bool evaluate_values() { return effort.values(evaluators_.values) && model_.values_finite(); }
+  static Model model_of(const Tables& tables, double* inputs) {
+    const int n = tables.table("x").size, m = tables.table("lam_g").size;
+    return {n, m, inputs, inputs + n + 1, {}, {}, {}, {}, {}, tables.table("hessian_row").size};
+  }
+
+  void write_to(double* outputs) {
+    model.f = outputs, model.g = outputs + 1, model.gradient = model.g + model.m;
+    model.jacobian = model.gradient + model.n, model.hessian = model.jacobian + qp_.jacobian.entries();
+  }
+
+  bool prepared() { return !stale_parameters_ || !(stale_parameters_ = !evaluators_.parameters()); }
+
+  bool evaluate_values(const Vector& x) {
+    std::copy(x.begin(), x.end(), model.x);
+    return prepared() && spent_.values(evaluators_.values) && model.values_finite();
+  }
 
   bool evaluate() {
-    if (!evaluate_values() || !effort.derivatives(evaluators_.derivatives)) return false;
-    if (!all_finite(model_.hessian, model_.hessian_entries))
-      Model::clear_invalid(model_.hessian, model_.hessian_entries);
-    return model_.derivatives_finite(qp.jacobian);
+    if (!prepared() || !spent_.derivatives(evaluators_.derivatives) || !model.values_finite()) return false;
+    if (!all_finite(model.hessian, model.hessian_entries))
+      Model::clear_invalid(model.hessian, model.hessian_entries);
+    return model.derivatives_finite(qp_.jacobian);
   }
 
   void pose_subproblem() {
     const auto load_hessian = [&] {
-      qp.layout.scatter(model_.hessian, scaling_.variable.data(), scaling_.cost, qp.hessian_values());
+      qp_.layout.scatter(model.hessian, scaling_.variable.data(), scaling_.cost, qp_.hessian_values());
     };
-    bool rescaled = std::exchange(stale_units_, false) || scaling_.variables_drifted(model_);
+    bool rescaled = std::exchange(stale_units_, false) || scaling_.variables_drifted(model);
     if (rescaled) {
-      scaling_.scale_variables(model_);
-      scaling_.measure_rows(model_, qp.jacobian);
-      scaling_.scale_rows(model_, true);
+      scaling_.scale_variables(model);
+      scaling_.measure_rows(model, qp_.jacobian);
+      scaling_.scale_rows(model, true);
       scaling_.cost = 1;
       load_hessian();
-      scaling_.hessian_size = max_norm(qp.hessian_values(), qp.layout.size());
+      scaling_.hessian_size = max_norm(qp_.hessian_values(), qp_.layout.size());
     }
-    rescaled = scaling_.scale_cost(model_, rescaled, rescaled);
+    rescaled = scaling_.scale_cost(model, rescaled, rescaled);
     load_hessian();
-    pose(qp, model_, scaling_, point_, 0, qp.solution.lam);
-    if (rescaled) scaling_.cost_range = measure_cost_range(qp, true);
-    guess_places(qp, qp.solution, model_, scaling_, point_, qp.solution.lam);
-    for (int j = 0; j < qp.n; ++j)
-      qp.solution.slope[j] = -point_.lam_x[j] * scaling_.variable[j] * scaling_.cost;
-    jump_ = 1;
-    confine();
+    pose(qp_, model, scaling_, point_, 0, qp_.solution.lam);
+    if (rescaled) scaling_.cost_range = measure_cost_range(qp_, true);
+    guess_places(qp_, qp_.solution, model, scaling_, point_, qp_.solution.lam);
+    for (int j = 0; j < qp_.n; ++j)
+      qp_.solution.slope[j] = -point_.lam_x[j] * scaling_.variable[j] * scaling_.cost;
+    const double damping = std::exchange(fresh_, false) ? tuning.negligible_damping : qp_.damping;
+    qp_.restart();
+    qp_.damping = damping, jump_ = 1;
   }
 
-  // Pose (3.2) with p = 0 and r = R. Breaking a hard row must cost more than breaking all the soft ones.
-  void confine() {
-    double soft = 0;
-    for (int i = 0; i < qp.m; ++i)
-      if (!model_.is_hard(i)) soft += qp.high[i] = model_.soft[i] / scaling_.multiplier_unit(i);
-    const double limit = firmness_ * std::max({kLimit * scaling_.cost_range * jump_,
-                                               10 * max_norm(qp.solution.lam), 10 * soft});
-    for (int i = 0; i < qp.m; ++i) {
-      if (model_.is_hard(i)) qp.high[i] = limit;
-      qp.low[i] = -qp.high[i];
-    }
+  StepStatus solve(int most_factorisations) {
+    ++spent_.iterations;
+    if (!posed_) return StepStatus::kInvalidNumber;
+    Situation& situation = qp_.situation;
+    situation.cost_range = scaling_.cost_range * jump_,
+    situation.multiplier_size = max_norm(qp_.solution.lam);
+    Outcome outcome;
+    spent_.subproblems([&] { return outcome = qp_.solve(most_factorisations), true; });
+    if (outcome != Outcome::kSolved && outcome != Outcome::kCapped)
+      return stale_units_ = true, StepStatus::kNotSolved;
+    foretold_cost = point_.f + (dot(qp_.gradient, qp_.solution.d) + qp_.step.curvature / 2) / scaling_.cost;
+    if (outcome == Outcome::kCapped) return StepStatus::kCapped;
+    for (int i = 0; i < qp_.m; ++i)
+      if (qp_.is_hard(i) && outside(i, qp_.solution.rows[i]) > kMet * jump_) return StepStatus::kRelaxed;
+    return StepStatus::kTaken;
   }
 
-  bool is_relaxed() const {
-    const Vector& rows = qp.solution.rows;
-    for (int i = 0; i < qp.m; ++i)
-      if (model_.is_hard(i) && std::max(qp.row_lower[i] - rows[i], rows[i] - qp.row_upper[i]) > kMet * jump_)
-        return true;
-    return false;
+  // The Levenberg–Marquardt term rises after a step that had to be cut, and else falls.
+  void damp(bool cut) {
+    double& damping = qp_.damping;
+    damping = cut                       ? clip(8 * damping, kFirstDamping, tuning.most_damping)
+              : damping > kFirstDamping ? damping / 4
+                                        : tuning.negligible_damping;
   }
+
+  double outside(int i, double c) const { return std::abs(c - clip(c, qp_.row_lower[i], qp_.row_upper[i])); }
 
   void move(double length, Point& plan) const {
-    for (int j = 0; j < qp.n; ++j) {
-      const double d = length * qp.solution.d[j];
-      const double to = clip(point_.x[j] + d * scaling_.variable[j], model_.lbx[j], model_.ubx[j]);
-      plan.x[j] = d == qp.lower[j] ? model_.lbx[j] : d == qp.upper[j] ? model_.ubx[j] : to;
+    for (int j = 0; j < qp_.n; ++j) {
+      const double d = length * qp_.solution.d[j];
+      const double to = clip(point_.x[j] + d * scaling_.variable[j], model.lbx[j], model.ubx[j]);
+      plan.x[j] = d == qp_.lower[j] ? model.lbx[j] : d == qp_.upper[j] ? model.ubx[j] : to;
     }
   }
 
   void take_multipliers(Point& plan) const {
-    const Solution& s = qp.solution;
-    for (int i = 0; i < qp.m; ++i)
+    const Solution& s = qp_.solution;
+    for (int i = 0; i < qp_.m; ++i)
       plan.lam[i] = s.row[i] == kInside ? 0 : s.lam[i] * scaling_.multiplier_unit(i);
-    for (int j = 0; j < qp.n; ++j)
+    for (int j = 0; j < qp_.n; ++j)
       plan.lam_x[j] = s.variable[j] == kInside ? 0 : -s.slope[j] / (scaling_.variable[j] * scaling_.cost);
   }
 
   // How much worse the model is at `plan` than the subproblem foretold, scaled; NaN where it has no value.
   double model_error(const Point& plan) {
-    std::copy(plan.x.begin(), plan.x.end(), model_.x);
-    if (!evaluate_values()) return std::nan("");
-    const Solution& s = qp.solution;
+    if (!evaluate_values(plan.x)) return std::nan("");
+    const Solution& s = qp_.solution;
     double error = 0;
-    for (int i = 0; i < qp.m; ++i) {
-      const auto outside = [&](double c) { return std::abs(c - clip(c, qp.row_lower[i], qp.row_upper[i])); };
-      error = std::max(error, outside(model_.g[i] * scaling_.row[i]) - outside(s.rows[i]));
-    }
+    for (int i = 0; i < qp_.m; ++i)
+      if (!projected_[i])
+        error = std::max(error, outside(i, model.g[i] * scaling_.row[i]) - outside(i, s.rows[i]));
     // The cost counts once it is off by the size of its own terms, as after Newton's step on a flat slope.
-    const double slope = dot(qp.gradient, s.d), curvature = dot(s.d, s.curved);
-    const double excess = (*model_.f - point_.f) * scaling_.cost - slope - 0.5 * curvature;
+    const double slope = dot(qp_.gradient, s.d), curvature = qp_.step.curvature;
+    const double excess = (*model.f - point_.f) * scaling_.cost - slope - 0.5 * curvature;
     const double allowed = 0.5 * (std::abs(slope) + std::abs(curvature)) + kTolerated;
-    return excess > allowed ? std::max(error, max_norm(s.d) * excess / allowed) : error;
+    return excess > allowed ? std::max(error, qp_.step.norm * excess / allowed) : error;
   }
 
-  Model& model_;
+  Subproblem qp_;
   Evaluators evaluators_;
   Scaling scaling_;
   Point point_;  // where the model was last linearised
-  bool posed_ = false, retreated_ = false, stale_units_ = true;
-  double firmness_ = 1;
+  Effort spent_;
+  // The inequalities that are not linear; and by row, whether it is one of those on the controls alone.
+  // Projection enforces these, so their curvature is no reason to cut a step.
+  Indices curved_;
+  List<char> projected_;
+  int iterations_, most_factorisations_;
+  bool posed_ = false, retreated_ = false, fresh_ = true, stale_units_ = true, stale_parameters_ = true;
   double jump_ = 1;  // how far the fixed variables are from the plan, scaled, but at least 1
 };
 

@@ -4,6 +4,7 @@
 #include <numeric>
 
 #include "realtime/tables.hpp"
+#include "sqp/model.hpp"
 
 namespace penalty {
 
@@ -13,12 +14,12 @@ class Shift {
  public:
   const int size;
 
-  Shift(const Tables& tables, const std::string& name, int size)
+  Shift(const Tables& tables, int size)
       : size(size),
-        entries_(tables.indices(name + "_entries", size + 1)),
-        times_(tables.indices(name + "_times", std::numeric_limits<int>::max(), length(entries_))),
-        fraction_(tables.numbers(name + "_fractions")),
-        width_(tables.numbers(name + "_widths", length(fraction_))) {
+        entries_(tables.indices("entries", size + 1)),
+        times_(tables.indices("times", Tables::kAny, length(entries_))),
+        fraction_(tables.numbers("fractions")),
+        width_(tables.numbers("widths", length(fraction_))) {
     int64_t position = 0;
     for (int b = 0; b < length(entries_); ++b) position += int64_t{entries_[b]} * times_[b];
     require(
@@ -78,6 +79,31 @@ class Shift {
   Vector fraction_, width_;
   List<Move> moves_;
   double later_ = -1;
+};
+
+// A plan keeps no values of the rows.
+inline Point empty_plan(int n, int m) {
+  Point plan(n, 0);
+  plan.lam.resize(m);
+  return plan;
+}
+
+// Moves a plan and its multipliers.
+class PlanShift {
+ public:
+  PlanShift(const Tables& tables, int n, int m)
+      : of_x_(tables.under("x_"), n), of_g_(tables.under("g_"), m) {}
+
+  void aim(double later) { of_x_.aim(later), of_g_.aim(later); }
+
+  void apply(const Point& from, Point& to) const {
+    of_x_.values(from.x.data(), to.x.data());
+    of_x_.multipliers(from.lam_x.data(), to.lam_x.data());
+    of_g_.multipliers(from.lam.data(), to.lam.data());
+  }
+
+ private:
+  Shift of_x_, of_g_;
 };
 
 }  // namespace penalty

@@ -1,176 +1,234 @@
-// What an exported controller does in place of Python: it owns the buffers, the parameters and the clock.
+// What an export does in place of Python: it owns the buffers, the parameters and the clock.
 #pragma once
 
-// Some embedded toolchains have no <thread>.
-#define PENALTY_NO_THREADS
-
 #include "realtime/controller.hpp"
+#include "realtime/estimator.hpp"
+#include "realtime/parameters.hpp"
 
 namespace penalty {
 
-// The generated model. Its functions work on (inputs, outputs, work), and return false on failure.
-struct GeneratedModel {
-  using Function = bool (*)(double*, double*, double*);
-  int inputs, outputs, work;
-  Function parameters, values, derivatives;
-  // (p, lbx, ubx, lbg, ubg)
-  bool (*limits)(const double*, double*, double*, double*, double*);
+// See freeze().
+struct Frozen {
+  const int32_t* values;
+  size_t bytes;
 };
 
-enum class Refusal { kNone, kUnknownName, kWrongCount, kNotFinite, kCrossedLimits };
+// What the exporter wrote. It must outlive whatever is made from it.
+struct Generated {
+  Tables tables;
+  const Parameter* parameters;
+  int parameter_count;
+  const Frozen* frozen;
+  int frozen_count;
+  // The program's functions work on (inputs, outputs, work), and return false on failure.
+  int inputs, work;
+  bool (*prepare)(double*, double*, double*), (*values)(double*, double*, double*),
+      (*derivatives)(double*, double*, double*);
+  // A controller's projection; or an estimator's transition and output.
+  Routine::Code routines[2];
+  // A controller's (p, lbx, ubx, lbg, ubg, soft, work) and (x, p, states, controls, work).
+  bool (*limits)(const double*, double*, double*, double*, double*, double*, double*);
+  bool (*plan)(const double*, const double*, double*, double*, double*);
+};
 
 class Standalone {
  public:
-  Standalone(Tables tables, const List<std::string>& names, const GeneratedModel& model)
-      : tables_(std::move(tables)),
-        model_(model),
-        inputs_(model.inputs),
-        outputs_(model.outputs),
-        mesh_(tables_.numbers("mesh")),
-        before_(tables_.numbers("p")),
-        p_(&inputs_[length(tables_.numbers("x"))] + 1 + length(tables_.numbers("lam_g"))),
-        clock_(tables_.indices("clock", length(before_))),
-        horizon_(tables_.number("expected_horizon")),
-        dt_(tables_.number("dt")),
-        discrete_(tables_.number("discrete") != 0) {
-    for (int k = 0; k < length(names); ++k) {
-      const std::string key = "parameter" + std::to_string(k);
-      parameters_.push_back({names[k], tables_.count(key + "_size"), tables_.indices(key, length(before_)),
-                             tables_.numbers(key + "_times"), tables_.numbers(key + "_samples")});
-    }
-    work_.reserve(model.work);
-    inputs_[tables_.numbers("x").size()] = 1;
-    std::copy(before_.begin(), before_.end(), p_);
-    call(model_.parameters);
-    const Evaluators evaluators{[this] { return call(model_.values); },
-                                [this] { return call(model_.derivatives); }};
-    controller_.emplace(tables_, inputs_.data(), outputs_.data(), evaluators, [this](const Pattern& graph) {
-      return tables_.indices("order", graph.columns(), graph.columns());
-    });
-    limits_.emplace(controller_->model);
+  StepStatus status = StepStatus::kTaken;
+
+  Refusal set_time(double now) {
+    if (!std::isfinite(now)) return Refusal::kNotFinite;
+    loaded_ &= now == std::exchange(parameters_.now, now);
+    return Refusal::kNone;
+  }
+
+ protected:
+  explicit Standalone(const Generated& code)
+      : code_(code),
+        parameters_(code.tables, code.parameters, code.parameter_count),
+        dt_(code.tables.number("dt")),
+        inputs_(code.inputs) {
+    work_.reserve(code.work);
+  }
+  Standalone(const Standalone&) = delete;
+
+  Evaluators evaluators() {
+    return {inputs_.data(),
+            nullptr,
+            {call<&Generated::prepare>, this},
+            {call<&Generated::values>, this},
+            {call<&Generated::derivatives>, this}};
+  }
+
+  // The order of elimination was found at the export, so as to do without Eigen.
+  Ordering ordering() const {
+    return [this](const Pattern& graph) {
+      return code_.tables.indices("order", graph.columns(), graph.columns());
+    };
+  }
+
+  const Generated& code_;
+  Parameters parameters_;
+  const double dt_;
+  Arena work_;
+  double* outputs_ = nullptr;
+  bool loaded_ = false;  // whether the model has the parameters, for the time that it is
+
+ private:
+  template <auto function>
+  static bool call(void* context) {
+    Standalone& self = *static_cast<Standalone*>(context);
+    return (self.code_.*function)(self.inputs_.data(), self.outputs_, self.work_.data());
+  }
+
+  Vector inputs_;
+};
+
+class StandaloneController : public Standalone {
+ public:
+  Controller controller;
+
+  explicit StandaloneController(const Generated& code)
+      : Standalone(code),
+        controller(code.tables, evaluators(), code.routines[0], ordering()),
+        sound_(parameters_.p) {
+    outputs_ = controller.iteration.model.f;
     reset();
   }
 
   // Go back to the plan, the parameters and the time of the export.
   void reset() {
-    std::copy_n(tables_.numbers("p").begin(), before_.size(), p_);
-    for (Parameter& parameter : parameters_) parameter.moving = !parameter.times.empty();
-    controller_->start(tables_);
-    now_ = tables_.number("now");
-    status = StepStatus::kTaken;
-    changed_ = true, loaded_ = false;
+    parameters_.start(code_.tables);
+    controller.start(code_.tables);
+    sound_ = parameters_.p;
+    status = StepStatus::kTaken, changed_ = true, loaded_ = false;
   }
 
-  // A varying parameter takes one value, one for each interval, or one for each mesh point.
-  Refusal set_parameter(std::string_view name, const double* values, int count) {
-    const auto found = std::find_if(parameters_.begin(), parameters_.end(),
-                                    [&](const Parameter& parameter) { return parameter.name == name; });
-    if (found == parameters_.end()) return Refusal::kUnknownName;
-    const int size = found->size, rows = count / size, intervals = length(found->slots) / (2 * size);
-    if (count % size || !(rows == 1 || (intervals > 0 && (rows == intervals || rows == intervals + 1))))
-      return Refusal::kWrongCount;
-    if (!all_finite(values, count)) return Refusal::kNotFinite;
-    std::copy_n(p_, before_.size(), before_.begin());
-    const bool joined = discrete_ || rows > intervals;
-    for (int k = 0; k < length(found->slots); ++k) {
-      const int row = std::min(k / (2 * size) + (joined ? k / size % 2 : 0), rows - 1);
-      p_[found->slots[k]] = values[row * size + k % size];
-    }
-    if (intervals == 0 && !take_limits()) {
-      std::copy(before_.begin(), before_.end(), p_);
-      return Refusal::kCrossedLimits;
-    }
-    found->moving = false;
-    changed_ = true, loaded_ = false;
-    return Refusal::kNone;
-  }
-
-  Refusal set_time(double now) {
-    if (!std::isfinite(now)) return Refusal::kNotFinite;
-    loaded_ &= now == std::exchange(now_, now);
-    return Refusal::kNone;
+  Refusal set_parameter(const char* name, const double* values, int count) {
+    sound_before_ = parameters_.p;
+    const Refusal refusal = parameters_.set(name, values, count, [&] { return take_limits(); });
+    if (refusal == Refusal::kCrossedLimits) parameters_.p = sound_before_;
+    if (refusal == Refusal::kNone || refusal == Refusal::kCrossedLimits) changed_ = true, loaded_ = false;
+    return refusal;
   }
 
   Refusal set_applied(const double* control) {
-    return controller_->set_applied(control) ? Refusal::kNone : Refusal::kNotFinite;
+    return controller.set_applied(control) ? Refusal::kNone : Refusal::kNotFinite;
   }
 
-  void prepare() {
-    load();
-    controller_->prepare();
-  }
+  void prepare() { load(), controller.prepare(); }
 
   void step(const double* state, double* control) {
     load();
-    status = controller_->step(state);
-    std::copy(controller_->control.begin(), controller_->control.end(), control);
-    now_ += dt_, loaded_ = false;
+    status = controller.step(state);
+    std::copy(controller.control.begin(), controller.control.end(), control);
+    parameters_.now += dt_, loaded_ = false;
   }
 
-  StepStatus status = StepStatus::kTaken;
+  void converge(const double* state, int most_iterations) {
+    load();
+    status = controller.converge(state, most_iterations);
+  }
+
+  void read_plan(double* states, double* controls) {
+    code_.plan(controller.plan.x.data(), controller.iteration.p(), states, controls, work_.data());
+  }
 
  private:
-  struct Parameter {
-    std::string name;
-    int size;
-    Indices slots;  // in p; for a varying one by interval, then its two ends, then entry
-    // A reference that the horizon moves along, with a row of samples for each time.
-    Vector times, samples;
-    bool moving = false;
-  };
-
-  bool call(GeneratedModel::Function function) {
-    return function(inputs_.data(), outputs_.data(), work_.data());
-  }
-
+  // If the limits at p cross, or a price is not positive, the last sound ones stay.
   bool take_limits() {
-    Model &from = *limits_, &to = controller_->model;
-    if (!model_.limits(p_, from.lbx.data(), from.ubx.data(), from.lbg.data(), from.ubg.data()) ||
-        from.first_bad_bound() >= 0)
-      return false;
-    to.lbx = from.lbx, to.ubx = from.ubx, to.lbg = from.lbg, to.ubg = from.ubg;
+    Model& model = controller.iteration.model;
+    const auto take = [&](const Vector& p) {
+      return code_.limits(p.data(), model.lbx.data(), model.ubx.data(), model.lbg.data(), model.ubg.data(),
+                          model.soft.data(), work_.data()) &&
+             model.first_bad_bound() < 0 &&
+             std::all_of(model.soft.begin(), model.soft.end(), [](double price) { return price > 0; });
+    };
+    if (!take(parameters_.p)) return take(sound_), false;
+    sound_ = parameters_.p;
     return true;
   }
 
-  // Bring p up to date, and all that the model computes from it.
   void load() {
     if (std::exchange(loaded_, true)) return;
-    for (int slot : clock_) p_[slot] = now_, changed_ = true;
-    // If the time crosses a pair of limits, the last sound ones stay.
-    if (!clock_.empty()) take_limits();
-    for (const Parameter& parameter : parameters_)
-      if (parameter.moving) follow(parameter), changed_ = true;
-    if (!std::exchange(changed_, false)) return;
-    call(model_.parameters);
-    controller_->unprepare();
+    changed_ |= parameters_.follow_clock();
+    if (parameters_.reads_time()) take_limits();
+    if (std::exchange(changed_, false)) controller.set_parameters(parameters_.p.data());
   }
 
-  void follow(const Parameter& parameter) {
-    const Vector& times = parameter.times;
-    for (int end = 0, size = parameter.size; end * size < length(parameter.slots); ++end) {
-      const double t = clip(now_ + horizon_ * mesh_[(end + 1) / 2], times.front(), times.back());
-      const int before =
-          static_cast<int>(std::upper_bound(times.begin(), times.end(), t) - times.begin()) - 1;
-      const int after = std::min(before + 1, length(times) - 1);
-      const double share = after > before ? (t - times[before]) / (times[after] - times[before]) : 0;
-      const double *first = &parameter.samples[before * size], *second = &parameter.samples[after * size];
-      for (int k = 0; k < size; ++k)
-        p_[parameter.slots[end * size + k]] = first[k] + share * (second[k] - first[k]);
-    }
-  }
-
-  Tables tables_;
-  GeneratedModel model_;
-  Vector inputs_, outputs_, mesh_;
-  Vector before_;  // p, while a new value is on trial
-  double* p_;
-  Indices clock_;  // where p holds the time, if the model reads it
-  double horizon_, dt_, now_ = 0;
-  bool discrete_, changed_ = true, loaded_ = false;
-  List<Parameter> parameters_;
-  Arena work_;
-  std::optional<Controller> controller_;
-  std::optional<Model> limits_;  // the bounds, while they are on trial
+  // p when the limits were last taken, and while a new value is on trial.
+  Vector sound_, sound_before_ = sound_;
+  bool changed_ = true;
 };
 
+// Its p holds the inputs of one step: the time, the controls, and then the parameters.
+class StandaloneEstimator : public Standalone {
+ public:
+  Window window;
+  Estimator estimator;
+
+  explicit StandaloneEstimator(const Generated& code)
+      : Standalone(code),
+        window(code.tables, code.routines[0], code.routines[1]),
+        estimator(window, code.tables, evaluators(), ordering()),
+        estimate_(window.size),
+        controls_(code.tables.count("controls")) {
+    outputs_ = estimator.iteration.model.f;
+    reset();
+  }
+
+  void reset() {
+    parameters_.start(code_.tables);
+    estimator.start(code_.tables);
+    status = StepStatus::kTaken;
+  }
+
+  Refusal set_parameter(const char* name, const double* values, int count) {
+    return parameters_.set(name, values, count, [] { return true; });
+  }
+
+  // Without a control, or with one that is not finite, the last one stays.
+  void step(const double* measurement, const double* control) {
+    const bool sound = !control || all_finite(control, controls_);
+    if (control && sound) std::copy_n(control, controls_, parameters_.p.begin() + 1);
+    parameters_.follow_clock();
+    status = estimator.step(parameters_.p.data(), measurement);
+    if (!sound) status = StepStatus::kInvalidNumber;
+    parameters_.now += dt_;
+  }
+
+  void read_estimate(int count, double* to) {
+    window.read(window.steps, estimate_.data());
+    std::copy_n(estimate_.begin(), count, to);
+  }
+
+ private:
+  Vector estimate_;
+  int controls_;
+};
+
+// Make a `Made` at the start of a pool in the buffer. Returns null if the buffer is too small.
+template <class Made>
+Made* make_in(void* buffer, size_t size, const Generated& code) {
+  if (!buffer) return nullptr;
+  Pool pool(buffer, size);
+  pool.context = &code;
+  pool.find_copy = [](const void* context, const void* bytes, size_t count) -> const void* {
+    const Generated& own = *static_cast<const Generated*>(context);
+    for (const Frozen* copy = own.frozen; copy < own.frozen + own.frozen_count; ++copy)
+      if (copy->bytes == count && !std::memcmp(copy->values, bytes, count)) return copy->values;
+    return nullptr;
+  };
+  if (setjmp(pool.failure)) return nullptr;
+  return new (Allocator<Made>().allocate(1)) Made(code);
+}
+
 }  // namespace penalty
+
+// The standard library's own would throw, and so link in its exceptions and their heap. Neither is ever
+// called.
+#if defined(PENALTY_NO_HEAP) && defined(__GLIBCXX__) && defined(__NEWLIB__)
+namespace std {
+__attribute__((weak)) void __throw_length_error(const char*) { __builtin_trap(); }
+__attribute__((weak)) void __throw_bad_function_call() { __builtin_trap(); }
+}  // namespace std
+#endif

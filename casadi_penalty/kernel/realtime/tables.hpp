@@ -1,33 +1,63 @@
-// The numbers that describe one controller, by name. Python hands them over, or writes them into an export.
+// The numbers that describe a controller or an estimator, by name. Python hands them over, or writes them
+// into an export, where they stay in read-only memory.
 #pragma once
 
-#include <map>
 #include <string_view>
 
-#include "common.hpp"
+#include "linalg/sparse.hpp"
 
 namespace penalty {
 
-struct Tables {
-  std::map<std::string, Vector, std::less<>> values;
+struct Table {
+  const char* name;
+  const double* values;
+  int size;
 
-  // With a `size`, there must be that many.
-  const Vector& numbers(std::string_view name, int size = -1) const {
-    const auto found = values.find(name);
-    if (found == values.end() || (size >= 0 && length(found->second) != size))
-      throw std::invalid_argument("the table " + std::string(name) + " is missing or has the wrong length");
-    return found->second;
+  const double* begin() const { return values; }
+  const double* end() const { return values + size; }
+  double operator[](int k) const { return values[k]; }
+};
+
+// The tables whose names begin with `prefix`.
+struct Tables {
+  static constexpr int kAny = std::numeric_limits<int>::max();
+  const Table* listed;
+  int entries;
+  std::string_view prefix = "";
+
+  Tables under(std::string_view start) const { return {listed, entries, start}; }
+
+  Table table(std::string_view name, int size = kAny) const {
+    for (const Table* own = listed; own < listed + entries; ++own) {
+      const std::string_view full = own->name;
+      if (full.size() == prefix.size() + name.size() &&
+          std::equal(prefix.begin(), prefix.end(), full.begin()) &&
+          std::equal(name.rbegin(), name.rend(), full.rbegin()) && (size == kAny || size == own->size))
+        return *own;
+    }
+    fail("a table is missing or has the wrong length");
   }
-  double number(std::string_view name) const { return numbers(name, 1)[0]; }
+
+  Vector numbers(std::string_view name, int size = kAny) const {
+    const Table found = table(name, size);
+    return Vector(found.begin(), found.end());
+  }
+  void copy(std::string_view name, Vector& to) const {
+    std::copy_n(table(name, length(to)).values, to.size(), to.begin());
+  }
+  double number(std::string_view name) const { return table(name, 1)[0]; }
 
   // Each must lie in [0, end).
-  Indices indices(const std::string& name, int end = std::numeric_limits<int>::max(), int size = -1) const {
-    const Vector& given = numbers(name, size);
-    for (double index : given)
-      if (!(0 <= index && index < end)) throw std::invalid_argument("the table " + name + " is out of range");
-    return Indices(given.begin(), given.end());
+  Indices indices(std::string_view name, int end = kAny, int size = kAny) const {
+    const Table found = table(name, size);
+    for (double index : found) require(0 <= index && index < end, "a table is out of range");
+    return Indices(found.begin(), found.end());
   }
-  int count(const std::string& name) const { return indices(name, std::numeric_limits<int>::max(), 1)[0]; }
+  int count(std::string_view name) const { return indices(name, kAny, 1)[0]; }
+
+  Pattern pattern(int rows, int columns) const {
+    return {rows, indices("start", kAny, columns + 1), indices("row")};
+  }
 };
 
 }  // namespace penalty

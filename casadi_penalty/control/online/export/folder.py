@@ -8,6 +8,8 @@ import os
 from collections.abc import Mapping
 from pathlib import Path
 
+from casadi_penalty.files import write_folder
+
 _MANIFEST, _FORMAT = "export.json", 1
 _NAMES_SHOWN = 5
 
@@ -39,13 +41,9 @@ def replaceable(folder: Path) -> list[Path]:
 
 
 def write(folder: Path, files: Mapping[str, bytes]) -> None:
-    for path in replaceable(folder):
-        path.unlink()
+    replaceable(folder)
     manifest = {"format": _FORMAT, "files": {name: _digest(content) for name, content in files.items()}}
-    # The manifest comes first, so that an export that was cut short can be replaced.
-    for name, content in {_MANIFEST: json.dumps(manifest, indent=1).encode(), **files}.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).write_bytes(content)
+    write_folder(folder, {_MANIFEST: json.dumps(manifest, indent=1).encode(), **files})
 
 
 def _recorded(manifest: Path) -> dict[str, str]:

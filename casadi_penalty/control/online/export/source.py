@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import os
 import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-import casadi as ca
+import numpy as np
 
 import casadi_penalty
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector
-from casadi_penalty.codegen.standalone import array, casadi_call, casadi_source, standalone
-from casadi_penalty.control.online.real_time import STATUSES, RealTime
-from casadi_penalty.control.online.receding import as_tables
-from casadi_penalty.control.online.setting import Setting
+from casadi_penalty.codegen.functions import Functions
+from casadi_penalty.codegen.routine import Routine
+from casadi_penalty.codegen.standalone import array, standalone
+from casadi_penalty.control.online.export import folder as export_folder
+from casadi_penalty.control.online.real_time import STATUSES
+from casadi_penalty.control.statement.profiles import Profile
 from casadi_penalty.control.statement.symbols import Kind, Quantity
 
 _TEMPLATES = Path(__file__).with_name("templates")
@@ -28,7 +33,19 @@ _TAKEN = """all clean help install test package assert complex ctype dlfcn endia
     stdio stdlib string strings time wchar"""
 
 
-def check_name(name: Any) -> None:
+# Another compiler's library may lay out and grow its arrays a little differently.
+_MEMORY_MARGIN = 1.01
+
+
+class Parameter(NamedTuple):
+    """See realtime/parameters.hpp. A variable that a step may fix has no profile."""
+
+    quantity: Quantity
+    slots: Any
+    profile: Profile | None
+
+
+def check_destination(folder: str | os.PathLike[str], name: Any) -> None:
     if (
         not (isinstance(name, str) and re.fullmatch("[a-z][a-z0-9]*(_[a-z0-9]+)*", name))
         or name in _TAKEN.split()
@@ -37,80 +54,124 @@ def check_name(name: Any) -> None:
             f"name begins the C functions, the header and the library, so {name!r} cannot be used. "
             "Give lower-case letters, digits and single underscores, such as 'cart_pole'."
         )
+    export_folder.replaceable(Path(folder))
 
 
-def files(name: str, real_time: RealTime, tables: dict[str, Vector], setting: Setting) -> dict[str, bytes]:
-    wiring, functions = setting.wiring, real_time.functions
-    parameters = _parameters(setting)
-    tables = tables | as_tables(order=real_time.controller.order) | _setting_tables(setting, parameters)
-    model = standalone(functions, f"{name}_model")
-    steps = int(tables["iterations"][0])
-    words = {
-        "name": name,
-        "NAME": name.upper(),
-        "version": casadi_penalty.__version__,
-        "states": len(wiring.state_slots),
-        "controls": len(wiring.control_scale),
-        "intervals": len(tables["mesh"]) - 1,
-        "dt": repr(wiring.dt),
-        "iterations": f"{steps} iteration{'s' * (steps > 1)}",
-        "state": " ".join(f"{value:.6g}" for value in tables["x"][wiring.state_slots] * wiring.state_scale),
-        "arrays": "\n".join(array(f"table_{key}", values) for key, values in tables.items()),
-        "tables": "\n".join(
-            f'      {{"{key}", table_{key}, {len(values)}}},' for key, values in tables.items()
-        ),
-        "parameter_names": ", ".join(_quoted(quantity.name) for quantity in parameters),
-        "sizes": f"{len(functions.inputs)}, {len(functions.outputs)}, {model.work}",
-        "statuses": ", ".join(f'"{status.value}"' for status in STATUSES),
-        "signals": _signals(setting, parameters),
-    }
-    texts = {"model.cpp": model.text, "limits.cpp": _limits(name, setting)}
-    for template in sorted(_TEMPLATES.glob("*.in")):
-        path = f"include/{name}.h" if template.stem == "controller.h" else template.stem
-        texts[path] = re.sub(r"@(\w+)@", lambda word: str(words[word[1]]), template.read_text("utf-8"))
-    return {path: text.encode() for path, text in texts.items()} | _kernel_sources()
+@dataclass
+class Export:
+    name: str
+    # "controller" or "estimator", which is also the folder of its templates.
+    kind: str
+    # It has been built on `functions`, and has taken no step.
+    stepper: kernel.Controller | kernel.Estimator
+    functions: Functions
+    routines: list[Routine]
+    tables: dict[str, Vector]
+    parameters: list[Parameter]
+    # What the README lists, by its heading.
+    signals: Mapping[str, list[str]]
+
+    def write(
+        self,
+        folder: str | os.PathLike[str],
+        words: Mapping[str, Any],
+        others: Mapping[str, str],
+        work: int = 0,
+    ) -> None:
+        """`words` fill the templates. `others` are further sources, which need this much scratch."""
+        name, functions = self.name, self.functions
+        model, sources = standalone(functions, self.routines, f"{name}_model"), _kernel_sources()
+        tables = self.tables | {"order": self.stepper.order.astype(float), "sample": self.stepper.sample()}
+        work = max(model.work, work)
+        sizes = np.resize(np.array([size for own in self.routines for size in own.sizes], np.int32), 4)
+        memory, frozen = self.stepper.rehearse(
+            tables, len(functions.inputs), work, len(self.parameters), sizes
+        )
+        # Exports of one version share the solver's code, and those of different ones must not.
+        digest = hashlib.sha256(b"".join(sources[path] for path in sorted(sources))).hexdigest()[:8]
+        preamble = f"#define PENALTY_EXPORTED\n#define penalty penalty_{digest}\n"
+        steps = int(tables["iterations"][0])
+        words = {
+            **words,
+            "name": name,
+            "NAME": name.upper(),
+            "kind": self.kind,
+            "version": casadi_penalty.__version__,
+            "preamble": preamble,
+            "dt": repr(float(tables["dt"][0])),
+            "iterations": f"{steps} iteration{'s' * (steps > 1)}",
+            "memory": -(-int(_MEMORY_MARGIN * memory) // 256) * 256,
+            "arrays": "\n".join(array(f"table_{key}", values) for key, values in tables.items()),
+            "tables": "\n".join(f"    {_table(key, values)}," for key, values in tables.items()),
+            "parameters": _parameters(self.parameters),
+            "frozen": _frozen(frozen),
+            "frozen_count": len(frozen),
+            "parameter_count": len(self.parameters),
+            "sizes": f"{len(functions.inputs)}, {work}",
+            "routine0": "{}, {}".format(*sizes[:2]),
+            "routine1": "{}, {}".format(*sizes[2:]),
+            "statuses": ", ".join(f'"{status.value}"' for status in STATUSES),
+            "sources": " ".join(["model.cpp", *others]),
+            "signals": self._listing(),
+        }
+        texts = {"model.cpp": preamble + model.text, **others}
+        for template in sorted([*_TEMPLATES.glob("*.in"), *_TEMPLATES.glob(f"{self.kind}/*.in")]):
+            path = f"include/{name}.h" if template.stem == "interface.h" else template.stem
+            text = re.sub(
+                r"@include (.+)@\n", lambda own: _read(_TEMPLATES / f"parts/{own[1]}.in"), _read(template)
+            )
+            texts[path] = re.sub(r"@(\w+)@", lambda word: str(words[word[1]]), text)
+        export_folder.write(Path(folder), {path: text.encode() for path, text in texts.items()} | sources)
+
+    def _listing(self) -> str:
+        """An indented block, in which Markdown interprets nothing."""
+        lines = [
+            f"{heading}[{position}]".ljust(18) + json.dumps(name)
+            for heading, names in self.signals.items()
+            for position, name in enumerate(names)
+        ]
+        for quantity, _, _ in self.parameters:
+            kind = "varying parameter" if quantity.kind is Kind.SIGNAL else str(quantity.kind)
+            lines.append(f"{kind:18}{json.dumps(quantity.name)} {quantity.size}")
+        return "\n".join(f"    {line}" for line in lines)
 
 
-def _parameters(setting: Setting) -> list[Quantity]:
-    """Return the user's parameters; a step cannot change the others."""
-    slots = setting.wiring.program.slots
-    return [quantity for quantity in slots if not quantity.hidden and quantity.name not in ("t0", "T")]
+def entry_names(quantities: Iterable[Quantity]) -> list[str]:
+    return [quantity.entry(index) for quantity in quantities for index in range(quantity.size)]
 
 
-def _setting_tables(setting: Setting, parameters: list[Quantity]) -> dict[str, Vector]:
-    """What realtime/standalone.hpp reads."""
-    wiring = setting.wiring
-    tables: dict[str, Any] = {
-        "p": setting.p,
-        "now": setting.now,
-        "clock": setting.clock if setting.reads_time else [],
-        "mesh": wiring.program.transcription.parts[0].mesh,
-        "expected_horizon": wiring.horizon.T,
-        "discrete": wiring.dynamics.discrete,
-    }
-    for number, quantity in enumerate(parameters):
-        profile, key = setting.profiles[quantity.name], f"parameter{number}"
-        if profile.smooth:
+def _read(template: Path) -> str:
+    return template.read_text("utf-8")
+
+
+def _table(key: str, values: Any) -> str:
+    return f'{{"{key}", table_{key}, {np.size(values)}}}'
+
+
+def _frozen(lists: list[bytes]) -> str:
+    arrays = [
+        array(f"frozen{k}", np.frombuffer(own + bytes(-len(own) % 4), np.int32), "int32_t")
+        for k, own in enumerate(lists)
+    ]
+    entries = ", ".join(f"{{frozen{k}, {len(own)}}}" for k, own in enumerate(lists))
+    return "\n".join([*arrays, f"const penalty::Frozen frozen[] = {{{entries}}};"])
+
+
+def _parameters(parameters: list[Parameter]) -> str:
+    arrays, entries = [], []
+    for number, (quantity, slots, profile) in enumerate(parameters):
+        if profile and profile.smooth:
             raise ValueError(
                 f"The value of the {quantity} is a function of time, which cannot be exported. "
                 "Give it as Samples(values, dt=...), or write it in the model with ocp.t."
             )
-        tables[key], tables[f"{key}_size"] = wiring.program.slots[quantity], quantity.size
-        tables[f"{key}_times"] = times = profile.times
-        tables[f"{key}_samples"] = profile.read(times, times) if len(times) else []
-    return as_tables(**tables)
-
-
-def _limits(name: str, setting: Setting) -> str:
-    p = ca.SX.sym("p", len(setting.p))
-    function = ca.Function(f"{name}_limits_graph", [p], setting.wiring.program.limits.expressions(p))
-    arguments = "const double* p, double* lbx, double* ubx, double* lbg, double* ubg"
-    return (
-        casadi_source(f"{name}_limits", [function])
-        + f"\nbool {name}_model_limits({arguments}) {{\n"
-        + casadi_call(function, ["p"], ["lbx", "ubx", "lbg", "ubg"])
-        + "}\n"
-    )
+        times = profile.times if profile else np.zeros(0)
+        samples = profile.read(times, times) if profile and len(times) else times
+        tables = {f"slots{number}": slots, f"times{number}": times, f"samples{number}": samples}
+        arrays += [array(f"table_{key}", values) for key, values in tables.items()]
+        fields = _quoted(quantity.name), str(quantity.size), *(_table(*item) for item in tables.items())
+        entries.append(f"    {{{', '.join(fields)}, {'false' if profile else 'true'}}},")
+    return "\n".join([*arrays, "const penalty::Parameter parameters[] = {", *entries, "    {}};"])
 
 
 def _quoted(text: str) -> str:
@@ -118,23 +179,6 @@ def _quoted(text: str) -> str:
         chr(byte) if byte < 128 and chr(byte).isalnum() else f"\\{byte:03o}" for byte in os.fsencode(text)
     )
     return f'"{"".join(plain)}"'
-
-
-def _signals(setting: Setting, parameters: list[Quantity]) -> str:
-    """An indented block, in which Markdown interprets nothing."""
-    lines = [
-        f"{kind}[{position}]".ljust(18) + json.dumps(name)
-        for kind in (Kind.STATE, Kind.CONTROL)
-        for position, name in enumerate(
-            quantity.entry(index)
-            for quantity in setting.wiring.dynamics.visible(kind)
-            for index in range(quantity.size)
-        )
-    ]
-    for quantity in parameters:
-        kind = "varying parameter" if quantity.kind is Kind.SIGNAL else "parameter"
-        lines.append(f"{kind:18}{json.dumps(quantity.name)} {quantity.size}")
-    return "\n".join(f"    {line}" for line in lines)
 
 
 def _kernel_sources() -> dict[str, bytes]:
