@@ -19,8 +19,9 @@ from casadi_penalty.control.transcription.expressions import kept
 from casadi_penalty.control.transcription.interval import QUIET, Interval
 from casadi_penalty.control.transcription.mesh import Mesh
 from casadi_penalty.control.transcription.method import Method
-from casadi_penalty.control.transcription.program import Program
+from casadi_penalty.control.transcription.program import Program, Reached
 from casadi_penalty.control.transcription.shooting import Step
+from casadi_penalty.control.transcription.transcription import UNKNOWNS
 from casadi_penalty.sqp.result import Point
 
 _ROUGH = {"abstol": 1e-9, "reltol": 1e-5, "max_num_steps": 2000} | QUIET
@@ -51,28 +52,30 @@ def simulated(
     """
     if any(part.sequential for part in program.transcription.parts.values()):
         return None
-    guesses: dict[str, Profile] = {}
-    p, moved = program.parameters(profiles), False
-    limits, nothing = program.limits.arguments(p), np.zeros(0)
-
-    def arc(number: int) -> Arc:
-        w = np.clip(program.guess({**profiles, **guesses}, p), limits["lbx"], limits["ubx"])
-        return Trajectory(program, p, Point(w, 0.0, nothing, nothing, nothing)).arcs[number]
-
-    for number, model in program.model.phases.items():
-        lower, upper = arc(number).limits(Kind.CONTROL)
+    known, reached, moved = dict(profiles), Reached(), False
+    p, nothing = program.parameters(profiles), np.zeros(0)
+    limits, w = program.limits.arguments(p), program.guess(profiles, p)
+    guessed = Trajectory(program, p, Point(w.clip(limits["lbx"], limits["ubx"]), 0.0, *[nothing] * 3))
+    for arc in guessed.arcs.values():
+        model, part, (lower, upper) = arc.model, arc.part, arc.limits(Kind.CONTROL)
         for control in model.visible(Kind.CONTROL):
             low, high = lower[model.entries(control)], upper[model.entries(control)]
             if control.name not in profiles and (finite := np.isfinite(high - low)).any():
-                guesses[control.name] = constant((np.where(finite, low, 0) + np.where(finite, high, 0)) / 2)
-        before = arc(number)
-        if (paths := _integrate(before, exact)) is None:
+                known[control.name] = constant((np.where(finite, low, 0) + np.where(finite, high, 0)) / 2)
+        # It starts where the simulation of the phases before it has ended.
+        horizon, ends = guessed.horizons[arc.number], program.known_ends(part, p)
+        program.guess_phase(w, part, horizon, known, ends, reached)
+        inside, blocks = w.clip(limits["lbx"], limits["ubx"]), program.transcription.variables.blocks
+        x, u, z = (inside[blocks[arc.number, kind].positions].T for kind in UNKNOWNS)
+        if (paths := _integrate(Arc(part, arc.values._replace(x=x, u=u, z=z), horizon), exact)) is None:
             return None
-        moved |= not np.allclose(paths[Kind.STATE], before.values.x[:, before.part.nodes], 1e-3, 1e-12)
+        moved |= not np.allclose(paths[Kind.STATE], x[:, part.nodes], 1e-3, 1e-12)
         for kind, values in paths.items():
             for quantity in model.quantities[kind]:
                 table = model.unscaled(quantity, values[model.entries(quantity)].T)
-                guesses[quantity.name] = joined(before.part.mesh, table)
+                known[quantity.name] = joined(part.mesh, table)
+        reached |= program.guess_phase(w, part, horizon, known, ends, reached)
+    guesses = {name: own for name, own in known.items() if own is not profiles.get(name)}
     return guesses if moved else None
 
 

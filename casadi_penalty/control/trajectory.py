@@ -11,7 +11,7 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.constraints import Row
-from casadi_penalty.control.statement.declarations import Horizon
+from casadi_penalty.control.statement.declarations import Horizon, horizons_of
 from casadi_penalty.control.statement.model import Dynamics, Model
 from casadi_penalty.control.statement.profiles import Profile, constant
 from casadi_penalty.control.statement.symbols import GIVEN, RUNNING, Kind, Quantity, is_global
@@ -147,8 +147,9 @@ class Trajectory(Course):
 
     @cached_property
     def horizons(self) -> dict[int, Horizon]:
-        phases = self.model.phases.items()
-        return {n: own.phase.horizon(lambda quantity: self.constant(quantity).item()) for n, own in phases}
+        return horizons_of(
+            (own.phase for own in self.model.phases.values()), lambda q: self.constant(q).item()
+        )
 
     @cached_property
     def arcs(self) -> dict[int, Arc]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -60,6 +60,15 @@ class Phase:
     def expected(self, profiles: Mapping[str, Profile]) -> Horizon:
         """Return its start and length, or the guess for one that is free."""
         return self.horizon(lambda quantity: number(profiles[quantity.name]))
+
+
+def horizons_of(phases: Iterable[Phase], value: Callable[[Quantity], float]) -> dict[int, Horizon]:
+    """Return the horizons of all phases in one pass: each may start as an earlier one ends."""
+    found: dict[int, Horizon] = {}
+    for phase in phases:
+        before = found.get(phase.origin.number) if isinstance(phase.origin, Phase) else None
+        found[phase.number] = Horizon(sum(before), value(phase.T)) if before else phase.horizon(value)
+    return found
 
 
 @dataclass(eq=False)

@@ -180,7 +180,7 @@ class Dynamics:
             if role.kind in CONSTANTS or (role.kind in RUNNING and role.when is When.PATH):
                 self.entries(role.quantity)  # raises for a symbol that is newer than this snapshot
         scale = np.concatenate([self.scale[kind] for kind in CONSTANTS])
-        return ca.substitute(expression, self.c, self.c * ca.DM(scale))
+        return expression if (scale == 1).all() else ca.substitute(expression, self.c, self.c * ca.DM(scale))
 
 
 class Reading(NamedTuple):

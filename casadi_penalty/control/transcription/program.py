@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.statement.declarations import Horizon
+from casadi_penalty.control.statement.declarations import Horizon, horizons_of
 from casadi_penalty.control.statement.model import Model, given, value_of
-from casadi_penalty.control.statement.profiles import Profile
+from casadi_penalty.control.statement.profiles import Profile, number
 from casadi_penalty.control.statement.rates import holds
-from casadi_penalty.control.statement.symbols import Kind, Quantity, When
+from casadi_penalty.control.statement.symbols import Kind, Quantity, Role, When
 from casadi_penalty.control.transcription.expressions import Graph
 from casadi_penalty.control.transcription.layout import Integers
 from casadi_penalty.control.transcription.limits import Limits
@@ -19,11 +20,13 @@ from casadi_penalty.control.transcription.transcription import UNKNOWNS, Part, T
 from casadi_penalty.model.problem import Problem
 
 _BEFORE = 1e-11
+# The last value of each quantity, by its name within a phase and its size.
+Reached = dict[tuple[str, int], Vector]
 
 
 def horizons(model: Model, profiles: Mapping[str, Profile]) -> dict[int, Horizon]:
     """Return each phase's start and length, or the guesses for them."""
-    return {number: dynamics.phase.expected(profiles) for number, dynamics in model.phases.items()}
+    return horizons_of((own.phase for own in model.phases.values()), lambda q: number(profiles[q.name]))
 
 
 class Program:
@@ -38,9 +41,9 @@ class Program:
             quantity: np.arange(first.size(Kind.PARAMETER))[first.entries(quantity)]
             for quantity in first.quantities[Kind.PARAMETER]
         }
-        for number, phase in self.model.phases.items():
+        for phase in self.model.phases.values():
             for quantity in phase.quantities[Kind.SIGNAL]:
-                self.slots[quantity] = self.graph.signals[number][:, :, phase.entries(quantity)]
+                self.slots[quantity] = self.graph.signals[phase.number][:, :, phase.entries(quantity)]
 
     def arguments(self, profiles: Mapping[str, Profile]) -> dict[str, Vector]:
         p = self.parameters(profiles)
@@ -72,50 +75,67 @@ class Program:
 
     def guess(self, profiles: Mapping[str, Profile], p: Vector, start: Vector | None = None) -> Vector:
         """Return the starting point. A state with no guess runs straight between its known ends."""
-        transcription, w = self.transcription, np.zeros(self.transcription.variables.size)
-        for quantity in self.model.first.quantities[Kind.VARIABLE]:
+        w, first = np.zeros(self.transcription.variables.size), self.model.first
+        for quantity in first.quantities[Kind.VARIABLE]:
             if quantity.name in profiles:
-                w[transcription.positions(quantity)] = value_of(
-                    quantity, profiles
-                ) / self.model.first.scale_of(quantity)
-        # Where a phase knows neither end of a state, it goes on from its namesake in the phase before.
-        reached: dict[tuple[str, int], Vector] = {}
-        for part in transcription.parts.values():
-            model, (t0, T) = part.model, part.model.phase.expected(profiles)
-            first, last = self.known_ends(part, p, start)
-            controls = {memory: control for control, (memory, _) in model.rates.items()}
-            for quantity in (quantity for kind in UNKNOWNS for quantity in model.quantities[kind]):
-                fractions, own = transcription.block(quantity).fractions, model.entries(quantity)
-                name = quantity.name if quantity.name in profiles else controls.get(quantity, quantity).name
-                namesake = quantity.name.removeprefix(model.phase.prefix), quantity.size
-                if name in profiles:
-                    if quantity.kind is not Kind.STATE and part.schemes[0].defects_at_points:
-                        # The last point of an interval is at its end, but before any jump there.
-                        fractions = fractions - _BEFORE
-                    values = profiles[name].read(fractions, t0 + T * fractions)
-                elif quantity.kind is Kind.STATE:
-                    begin = np.where(np.isnan(first[own]), reached.get(namesake, last[own]), first[own])
-                    begin = np.nan_to_num(begin)
-                    values = begin + np.outer(fractions, np.nan_to_num(last[own] - begin))
-                else:
-                    continue
-                reached[namesake] = values[-1]
-                w[transcription.positions(quantity)] = model.scaled(quantity, values)
+                w[self.transcription.positions(quantity)] = first.scaled(
+                    quantity, value_of(quantity, profiles)
+                )
+        reached: Reached = {}
+        expected = horizons(self.model, profiles)
+        for part in self.transcription.parts.values():
+            horizon = expected[part.number]
+            reached |= self.guess_phase(w, part, horizon, profiles, self.known_ends(part, p, start), reached)
         return w
+
+    def guess_phase(
+        self,
+        w: Vector,
+        part: Part,
+        horizon: Horizon,
+        profiles: Mapping[str, Profile],
+        ends: tuple[Vector, Vector],
+        before: Reached,
+    ) -> Reached:
+        """Fill in one phase of w. A state with no known start goes on from its namesake `before`."""
+        model, (first, last), reached = part.model, ends, {}
+        controls = {memory: control for control, (memory, _) in model.rates.items()}
+        for quantity in (quantity for kind in UNKNOWNS for quantity in model.quantities[kind]):
+            fractions, own = self.transcription.block(quantity).fractions, model.entries(quantity)
+            name = quantity.name if quantity.name in profiles else controls.get(quantity, quantity).name
+            namesake = quantity.name.removeprefix(model.phase.prefix), quantity.size
+            if name in profiles:
+                if quantity.kind is not Kind.STATE and part.schemes[0].defects_at_points:
+                    # The last point of an interval is at its end, but before any jump there.
+                    fractions = fractions - _BEFORE
+                values = profiles[name].read(fractions, horizon.t0 + horizon.T * fractions)
+            elif quantity.kind is Kind.STATE:
+                begin = np.where(np.isnan(first[own]), before.get(namesake, last[own]), first[own])
+                begin = np.nan_to_num(begin)
+                values = begin + np.outer(fractions, np.nan_to_num(last[own] - begin))
+            else:
+                continue
+            reached[namesake] = values[-1]
+            w[self.transcription.positions(quantity)] = model.scaled(quantity, values)
+        return reached
 
     def known_ends(self, part: Part, p: Vector, start: Vector | None = None) -> tuple[Vector, Vector]:
         """Return the states that are fixed at each end, and NaN for the others."""
         ends = {when: np.full(part.model.size(Kind.STATE), np.nan) for when in (When.START, When.END)}
-        for row, lower, upper in zip(self.model.rows, *self.limits.of_sources(p), strict=False):
-            role = row.bounds
-            if (
-                role
-                and role.kind is Kind.STATE
-                and role.when in ends
-                and lower == upper
-                and role.quantity.phase == part.number
-            ):
-                ends[role.when][part.model.position(role)] = lower
+        if bounds := self._end_bounds.get(part.number):
+            lower, upper = self.limits.of_sources(p)
+            for source, role in bounds:
+                if lower[source] == upper[source]:
+                    ends[role.when][part.model.position(role)] = lower[source]
         if start is not None:
             ends[When.START][part.model.positions(Kind.STATE)] = start
         return ends[When.START], ends[When.END]
+
+    @cached_property
+    def _end_bounds(self) -> dict[int, list[tuple[int, Role]]]:
+        """By phase: each row that bounds a state at an end, and what it bounds."""
+        found: dict[int, list[tuple[int, Role]]] = {}
+        for source, row in enumerate(self.model.rows):
+            if (role := row.bounds) and role.kind is Kind.STATE and role.when is not When.PATH:
+                found.setdefault(role.quantity.phase, []).append((source, role))
+        return found
