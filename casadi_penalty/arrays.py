@@ -16,7 +16,7 @@ Vector = NDArray[np.float64]
 Indices = NDArray[np.int32]
 
 # From this many entries on, a Callback is the quicker way out of a DM.
-_LONG = 400
+LONG = 400
 
 
 def assign(name: str, array: Vector, value: Any) -> None:
@@ -63,7 +63,7 @@ def to_dms(vectors: Sequence[Vector]) -> list[ca.DM]:
 def from_dm(matrix: ca.DM) -> Vector:
     """Return a matrix, or a column as a vector."""
     rows, columns = matrix.size1(), matrix.size2()
-    if columns == 1 and rows >= _LONG:
+    if columns == 1 and rows >= LONG:
         vector = np.empty(rows)
         _courier((rows,), ()).carry([matrix], [vector])
         return vector
@@ -73,7 +73,7 @@ def from_dm(matrix: ca.DM) -> Vector:
 
 
 def nonzeros(matrix: ca.DM) -> Vector:
-    if (count := matrix.nnz()) < _LONG:
+    if (count := matrix.nnz()) < LONG:
         return _packed(matrix.nonzeros())
     return from_dm(ca.sparsity_cast(matrix, ca.Sparsity.dense(count)))
 

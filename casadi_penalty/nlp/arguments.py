@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from casadi_penalty.arrays import Vector, assign, from_dm
+from casadi_penalty.arrays import LONG, Vector, assign, from_dm
 from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
 
 Shape = tuple[int, int]
@@ -45,10 +45,13 @@ def shapes_of(problem: Problem) -> dict[str, Shape]:
 
 
 def columns(key: str, value: Any, shape: Shape) -> Any:
-    """Return a number, a vector, or a matrix with a column for each solve."""
+    """Return a number, a vector or a list, or a matrix with a column for each solve."""
     if type(value) in (float, int):
         return float(value)
     (rows, width), size = shape, shape[0] * shape[1]
+    # One call into CasADi, where an array takes three. The kernel reads lists too.
+    if type(value) is ca.DM and width == 1 and size < LONG and len(entries := value.elements()) in (size, 1):
+        return entries if len(entries) == size else entries[0]
     if type(value) is np.ndarray and value.shape == (size,) and value.dtype is _DOUBLE:
         return value
     array = _numbers(key, value)

@@ -14,6 +14,7 @@ from casadi_penalty.sqp import log
 from casadi_penalty.sqp.budget import Budget
 from casadi_penalty.sqp.outcome import Outcome
 from casadi_penalty.sqp.result import Iteration, Point, Stop
+from casadi_penalty.terminal import status_line
 
 Callback = Callable[[Point], Any]
 
@@ -25,7 +26,7 @@ def drive(
     search = Search(written, kinks, values, budget)
     try:
         for start in starts(search):
-            if budget.refusal():
+            if search.attempts and budget.refusal():
                 break
             search.take(start, _run(start, search, callback))
             if search.is_settled or budget.stop:
@@ -43,9 +44,13 @@ def _run(start: Start, search: Search, callback: Callback | None) -> Outcome:
     """Return the outcome in the user's model."""
     form, budget, verbose = start.form, search.budget, search.options.print_level > 1
 
-    def observe(point: Point, row: Iteration) -> Any:
+    line = status_line()
+
+    def observe(point: Point, number: int, row: Iteration) -> Any:
         if verbose:
-            log.print_iteration(budget.iterates - 1, row)
+            log.print_iteration(number, row)
+        if line:
+            line.iteration(number, row.obj, row.inf_pr, row.inf_du)
         return callback and callback(form.view(point))
 
     if verbose and search.attempts:
@@ -55,7 +60,7 @@ def _run(start: Start, search: Search, callback: Callback | None) -> Outcome:
     outcome = engine.run(
         budget,
         start.patience,
-        observe if verbose or callback else None,
+        observe if verbose or callback or line else None,
         search.watch if form is search.written else None,
         restoring=form.restoring,
         cautious=start.cautious,

@@ -59,7 +59,7 @@ class AsWritten:
 
     def take_effort(self) -> dict[str, float]:
         """A solve has ended: return what it spent here."""
-        effort = self.engine.work.take_effort()
+        effort = self.engine.work.calls.take_effort()
         if self._compiler is not None:
             self._compiler.after_solve(
                 effort["t_wall_nlp_fg"] + effort["t_wall_nlp_jac_fg"] + effort["t_wall_nlp_hess_l"]

@@ -135,7 +135,7 @@ class _Calls:
             if key not in self._shapes:
                 raise RuntimeError(f"Unknown argument {key!r}; the arguments are {', '.join(ARGUMENTS)}.")
             value = arguments[key] = columns(key, value, self._shapes[key])
-            if type(value) is not float and value.ndim == 2:
+            if type(value) is np.ndarray and value.ndim == 2:
                 solves = max(solves, value.shape[1])
         if solves == 1:
             result = self.solve_one(arguments)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,9 +14,9 @@ from casadi_penalty.nlp.formulations import AsWritten, Formulation
 from casadi_penalty.nlp.kinks.watch import Kinks, Watch
 from casadi_penalty.sqp import tuning
 from casadi_penalty.sqp.budget import Budget
+from casadi_penalty.sqp.monitor import Patience
 from casadi_penalty.sqp.outcome import Candidate, Kind, Outcome, better, status_of
-from casadi_penalty.sqp.progress import Patience
-from casadi_penalty.sqp.result import Attempt, Iteration, Stop, Way
+from casadi_penalty.sqp.result import Attempt, Iteration, Point, Stop, Way
 
 
 class Start(NamedTuple):
@@ -58,6 +59,9 @@ class Search:
     undefined: Vector | None = None
     # Whether no other start could change the verdict.
     is_settled = False
+    _least_minimum = math.inf
+    # The first start, while it is the best point.
+    _guess: Point | None = None
 
     def __init__(self, written: AsWritten, kinks: Kinks, values: tuple[Any, ...], budget: Budget) -> None:
         self.written, self.kinks, self.values, self.budget = written, kinks, values, budget
@@ -65,14 +69,13 @@ class Search:
         self.attempts: list[Attempt] = []
         self.history: list[Iteration] = []
         self.used = [written]
-        self._best_is_guess = False
 
     @cached_property
     def given(self) -> Arguments:
         return Arguments.of(self.written.problem, self.values)
 
     def take(self, start: Start, outcome: Outcome) -> None:
-        stop, last, best, history, index = self.outcome = outcome
+        stop, last, best, history, index, least_minimum = self.outcome = outcome
         first = not self.attempts
         count = len(history) - (0 if self.history or not history else 1)
         self.attempts.append(tuple.__new__(Attempt, (start.way, status_of(stop, last.kind), count)))
@@ -83,14 +86,12 @@ class Search:
             self.best = self.certified = last
             self.is_settled = True
             return
-        self._hold(best, last, first)
-        self._best_is_guess = (
-            self.best.point is best.point and index == 0 if first else self._is_still_guess()
-        )
-        if first:
+        if first and index == 0:
             self._guess = best.point
-        if last.kind is Kind.UNDEFINED and (fault := start.form.smooth.engine.work.undefined):
-            self.undefined = fault[0]
+        self._least_minimum = min(self._least_minimum, least_minimum)
+        self._hold(better(better(best, last), best if first else self.best), last, first)
+        if last.kind is Kind.UNDEFINED:
+            self.undefined = start.form.smooth.engine.work.calls.undefined() if history else last.point.x
         if last.kind is Kind.UNBOUNDED:
             self.unbounded = last
         if last.certified and (self.certified is None or _outranks(last, self.certified)):
@@ -104,18 +105,11 @@ class Search:
         elif last.kind is Kind.UNBOUNDED:
             self.is_settled = last.scaled_violation <= tuning.NEARLY_FEASIBLE
 
-    def _is_still_guess(self) -> bool:
-        return self._best_is_guess and self.best.point is self._guess
-
     def _hold(self, best: Candidate, last: Candidate, first: bool) -> None:
         """A point that is not much nearer to feasibility than a minimum of the violation shares its fate."""
-        ends = [last] if first else [self.best, last]
-        best = better(better(best, last), best if first else self.best)
-        if any(
-            end.kind is Kind.INFEASIBLE and best.violation > tuning.REFUTED * end.violation for end in ends
-        ):
+        if best.violation > tuning.REFUTED * self._least_minimum:
             best = best._replace(kind=Kind.INFEASIBLE)
-        elif all(end.kind is Kind.UNDEFINED for end in ends):
+        elif last.kind is Kind.UNDEFINED and (first or self.best.kind is Kind.UNDEFINED):
             best = best._replace(kind=Kind.UNDEFINED)
         elif not best.certified:
             best = best._replace(kind=Kind.ORDINARY)
@@ -129,7 +123,7 @@ class Search:
     def holds_cheaper(self) -> bool:
         """Whether a feasible point is known that is clearly cheaper than the certified one."""
         best, certified = self.best, self.certified
-        if certified is None or best.violation > 0:
+        if certified is None or best is certified or best.violation > 0:
             return False
         # A violation within the tolerance buys some cost too.
         bought = best.inf_pr * float(np.abs(certified.point.lam_g).sum())
@@ -146,7 +140,7 @@ class Search:
         if stop is None:
             return self.unbounded if self.unbounded and best.kind is not Kind.INFEASIBLE else best
         # The user has the guess already, and calling again from it under the same limit would never get on.
-        return last if self._best_is_guess and last.cost < best.cost else best
+        return last if best.point is self._guess and last.cost < best.cost else best
 
 
 def _outranks(new: Candidate, old: Candidate) -> bool:

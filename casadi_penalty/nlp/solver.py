@@ -22,6 +22,7 @@ from casadi_penalty.sqp import diagnosis, log
 from casadi_penalty.sqp.budget import Budget
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result
+from casadi_penalty.terminal import StatusLine
 
 _DEFAULTS = dict(zip(ARGUMENTS, DEFAULTS, strict=True))
 
@@ -69,7 +70,11 @@ class Solver:
         with self.lock:
             self._thread = threading.get_ident()
             try:
-                result = self._solve(values, budget, observer)
+                if options.print_level == 1 and callback is None:
+                    with StatusLine(True):
+                        result = self._solve(values, budget, observer)
+                else:
+                    result = self._solve(values, budget, observer)
             finally:
                 self._thread = None
         if options.maximise:

@@ -11,8 +11,8 @@ from casadi_penalty.nlp import infeasibility
 from casadi_penalty.nlp.formulations import Formulation, Restoration
 from casadi_penalty.nlp.search import Lead, Search, Start
 from casadi_penalty.sqp import tuning
+from casadi_penalty.sqp.monitor import Patience
 from casadi_penalty.sqp.outcome import Candidate, Kind
-from casadi_penalty.sqp.progress import Patience
 from casadi_penalty.sqp.result import Stop, Way
 from casadi_penalty.sqp.simulation import Simulation
 
@@ -72,9 +72,7 @@ class _Planner:
                 return
 
     def _is_new(self, lead: Lead) -> bool:
-        return self._resumed is None or (
-            bool(tuning.X3 == 0) and lead.found.is_clearly_cheaper_than(self._resumed)
-        )
+        return self._resumed is None or lead.found.is_clearly_cheaper_than(self._resumed)
 
     def _is_held_up_by_kinks(self) -> bool:
         search, outcome = self._search, self._search.outcome
@@ -102,7 +100,7 @@ class _Planner:
         """Go on with the lead's multipliers and fresh units and damping, after meeting the constraints."""
         search, found = self._search, lead.found
         self._resumed, search.lead = found, None
-        if found.violation > 0 and self._retry and not tuning.X4:
+        if found.violation > 0 and self._retry:
             yield self._start(Way.RESTORATION, found.point.x, found.point.lam_g, restoring=True)
             found, search.lead = search.lead.found if search.lead else found, None
         if not self._is_shown_infeasible():

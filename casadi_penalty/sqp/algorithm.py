@@ -22,11 +22,11 @@ def iterate(
             stop = Stop.NO_STEP
             continue
         rule.update(step)  # step 3, (3.7) and (3.14)
-        if monitor.minimises_violation(step):
+        if step.elastic and monitor.minimises_violation():
             stop = Stop.CONVERGED
-        elif length := line_search.search(step):  # step 2, (3.3)
-            rule.after_step(step, length)
-            stop = monitor.record(length, length * step.norm)
+        elif length := line_search.search(norm := step.norm):  # step 2, (3.3)
+            rule.length = length
+            stop = monitor.record(length, length * norm)
         else:
             stop = Stop.NO_STEP
     return monitor.outcome(stop)

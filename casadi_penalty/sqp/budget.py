@@ -13,19 +13,15 @@ class Budget:
     def __init__(self, max_iter: int, seconds: float) -> None:
         self.started = perf_counter()
         self.max_iter, self.deadline = max_iter, self.started + seconds
-        # The first start is free, and each later one counts as an iteration.
+        # Of the runs that have ended. The first start is free, and each later one counts as an iteration.
         self.iterates = 0
         # Why nothing more may be done, once something was left undone for that reason.
         self.stop: Stop | None = None
 
-    @property
-    def is_spent(self) -> bool:
-        return self.iterates > self.max_iter or perf_counter() > self.deadline
-
     def refusal(self) -> Stop | None:
-        """Ask for one more iterate, and return why there is none. The first is never refused."""
+        """Ask for another run, and return why there is none."""
         if self.iterates > self.max_iter:
             self.stop = Stop.MAX_ITER
-        elif perf_counter() > self.deadline and self.iterates:
+        elif perf_counter() > self.deadline:
             self.stop = Stop.MAX_TIME
         return self.stop

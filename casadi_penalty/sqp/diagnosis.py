@@ -89,10 +89,10 @@ def _invalid_number(work: Workspace, x: Vector) -> str:
     work.functions.x[:] = x[: len(work.functions.x)]
     if work.evaluate_values():
         work.evaluate_gradients()
-    if work.exception is None:
+    if work.calls.exception is None:
         return locate_invalid_number(work.functions)
     calls = ", ".join(repr(inner.name()) for inner in work.functions.problem.function.find_functions(0))
-    return f"The model, which calls {calls or 'no other function'}, raised: {work.exception}."
+    return f"The model, which calls {calls or 'no other function'}, raised: {work.calls.exception}."
 
 
 def _violated_rows(point: Point, work: Workspace, tol: float) -> str:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from time import perf_counter
 from typing import Any
 
@@ -14,10 +13,9 @@ from casadi_penalty.sqp import algorithm, diagnosis, tuning
 from casadi_penalty.sqp.budget import Budget
 from casadi_penalty.sqp.hessians import Bfgs, Exact, Hessian
 from casadi_penalty.sqp.line_search import LineSearch
-from casadi_penalty.sqp.monitor import Monitor, Observer, Watch
+from casadi_penalty.sqp.monitor import Monitor, Observer, Patience, Watch
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.outcome import Candidate, Outcome
-from casadi_penalty.sqp.progress import Patience
 from casadi_penalty.sqp.recovery import Recovery
 from casadi_penalty.sqp.result import Stop
 from casadi_penalty.sqp.rules import RULES
@@ -32,19 +30,23 @@ class Engine:
         self.work = work = Workspace(functions)
         self._hessian: Hessian = Exact(work) if functions.second_order else Bfgs(work)
         self._rule = RULES[options.rule](work, options)
-        self._line_search = LineSearch(work, self._hessian, options)
+        self._regularisation = kernel.Regularisation(
+            work.iterate, options.rule != "adaptive", options.rule != "paper"
+        )
+        self._line_search = LineSearch(work, self._hessian, self._regularisation, options)
         self._monitor = Monitor(work, options)
-        self._recovery = Recovery(work, self._hessian, self._rule.damping, self._monitor)
+        self._recovery = Recovery(work, self._hessian, self._regularisation, self._monitor)
         iterate, point = work.iterate, work.point
         bounds = iterate.lbx, iterate.ubx, iterate.lbg, iterate.ubg
         self._arguments = (point.x, functions.p, *bounds, point.lam_x, point.lam_g, iterate.soft)
 
     def load(self, values: tuple[Any, ...]) -> None:
         """Take and check the values of `ARGUMENTS`, and each constraint's price for violation."""
-        for name, array, value in zip(_NAMES, self._arguments, values, strict=True):
-            assign(name, array, value)
-        if not self.work.iterate.arguments_valid():
-            diagnosis.check_arguments(self.problem, dict(zip(_NAMES, self._arguments, strict=True)))
+        if not self.work.calls.load(values):
+            for name, array, value in zip(_NAMES, self._arguments, values, strict=True):
+                assign(name, array, value)
+            if not self.work.iterate.arguments_valid():
+                diagnosis.check_arguments(self.problem, dict(zip(_NAMES, self._arguments, strict=True)))
         self.functions.prepare()
 
     def run(
@@ -63,25 +65,26 @@ class Engine:
         A `restoring` run ignores the cost, and a `cautious` one begins with short steps.
         """
         work, monitor = self.work, self._monitor
-        work.begin(restoring, budget.deadline - perf_counter())
+        work.calls.begin(restoring)
+        work.qp.set_time_limit(budget.deadline - perf_counter())
         monitor.restart(budget, patience, observer, watch)
         try:
             if not self._start(nudge):  # step 0
                 return monitor.outcome(Stop.STALLED)
-            self._rule.restart(cautious)
+            self._rule.restart()
+            self._regularisation.restart(cautious)
             self._recovery.restart()
             return algorithm.iterate(self._hessian, self._rule, self._line_search, monitor, self._recovery)
         except kernel.OutOfTime:
-            budget.stop = Stop.MAX_TIME
+            return monitor.outcome(Stop.MAX_TIME)
         except KeyboardInterrupt:
-            budget.stop = Stop.INTERRUPTED
-        return monitor.outcome(budget.stop)
+            return monitor.outcome(Stop.INTERRUPTED)
 
     def measure(self, values: tuple[Any, ...]) -> Candidate:
         """Return the start that these arguments give, with its cost and residuals."""
         work = self.work
         self.load(values)
-        work.begin(False, math.inf)
+        work.calls.begin(False)
         work.iterate.start()
         if not (work.evaluate_values() and work.evaluate_gradients()):
             return work.undefined_start()
@@ -93,10 +96,8 @@ class Engine:
         work.iterate.start()
         if work.evaluate_values() and self._hessian.start():
             return True
-        fault = work.undefined
         for seed, size in enumerate(tuning.NUDGES if nudge else ()):
             work.iterate.perturb(size, seed)
             if work.evaluate_values() and self._hessian.start():
                 return True
-        work.undefined = fault
         return False

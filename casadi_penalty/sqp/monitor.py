@@ -1,120 +1,103 @@
-"""Judges each iterate of a run, keeps the record of them, and says when to stop."""
+"""Shows each iterate of a run to the kernel's monitor and to whoever watches, and makes the outcome."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from casadi_penalty import kernel
 from casadi_penalty.arrays import Vector
-from casadi_penalty.sqp import tuning
 from casadi_penalty.sqp.budget import Budget
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.outcome import Candidate, Kind, Outcome
-from casadi_penalty.sqp.progress import Patience, Progress
 from casadi_penalty.sqp.result import Iteration, Point, Stop
 from casadi_penalty.sqp.workspace import Workspace
 
-# Sees an iterate and its row of the history; a true result ends the solve.
-Observer = Callable[[Point, Iteration], object]
+# Sees an iterate, its number in the solve and its row of the history; a true result ends the solve.
+Observer = Callable[[Point, int, Iteration], object]
 # Sees x after a shortened step and at a stall; a true result ends the run.
 Watch = Callable[[Vector], bool]
 
-_KINDS = tuple(Kind)
-_ORDINARY, _ACCEPTABLE, _STATIONARY = _KINDS[:3]
+_KINDS, _STOPS = tuple(Kind), (None, *Stop)
+_OF_THE_SOLVE = (Stop.MAX_ITER, Stop.MAX_TIME, Stop.INTERRUPTED, Stop.CALLBACK)
+# A third of the time of a named tuple's own constructor.
+_new = tuple.__new__
+
+
+class Patience(NamedTuple):
+    """How soon a run gives way to another."""
+
+    # Whether other starts are left to try.
+    brisk: bool = True
+    # Whether a long run is set aside, to be resumed with fresh units and damping.
+    bounded: bool = True
+    # It is also set aside after so many iterates, if its violation has stayed above this.
+    allowance: float = math.inf
+    refuting: float = 0.0
+    # And once D is below this, in a run whose end is only the start of another.
+    enough: float = 0.0
 
 
 class Monitor:
     def __init__(self, work: Workspace, options: Options) -> None:
-        self._work, self._residuals, self._acceptable_iter = work, work.residuals, options.acceptable_iter
-        work.iterate.tol = options.tol
-        self._test = kernel.StoppingTest(work.iterate, options.acceptable_tol, options.constr_viol_tol)
-        self._record = record = kernel.History(work.iterate, work.merit)
-        self._best, self._kept, self._point = _Copier(record.best), _Copier(record.kept), _Copier(work.point)
-        self._progress = Progress(work)
+        work.iterate.tol, self._work, self._x = options.tol, work, work.point.x
+        limits = options.acceptable_tol, options.constr_viol_tol, int(min(options.acceptable_iter, 1 << 30))
+        self._kernel = own = kernel.Monitor(work.iterate, work.merit, *limits)
+        self._best, self._last, self._point = _Copier(own.best), _Copier(own.last), _Copier(work.point)
+        self.minimises_violation = own.minimises_violation
 
     def restart(
         self, budget: Budget, patience: Patience, observer: Observer | None, watch: Watch | None
     ) -> None:
-        self.budget, self._observer, self._watch = budget, observer, watch
-        self.kind = _ORDINARY
-        self._history: list[Iteration] = []
-        # The cost at the latest acceptable iterate; those in a row since D last halved; and D then.
-        self._acceptable_cost, self._acceptable, self._acceptable_kkt = -math.inf, 0, math.inf
-        self._record.restart()
-        self._progress.restart(patience)
+        self._budget, self._observer, self._watch = budget, observer, watch
+        self._kernel.restart(budget.max_iter + 1 - budget.iterates, patience)
 
     def record(self, length: float, moved: float) -> Stop | None:
         """Note the iterate that a step of this length and scaled size led to; return any reason to stop."""
-        if not self._history:
-            self._test.restart()
-        self.kind = kind = _KINDS[self._test.judge(length, moved, self._work.probe_values)]
-        # A third of the time of Iteration(...).
-        self._history.append(row := tuple.__new__(Iteration, self._record.add(length, moved)))
-        self.budget.iterates += 1
-        if self._observer is not None and self._observer(self._point.copy(), row):
-            self.budget.stop = Stop.CALLBACK
-            return Stop.CALLBACK
-        if kind is _STATIONARY or (self._note_acceptable() if kind is _ACCEPTABLE else self._note_other()):
-            return Stop.CONVERGED
-        if kind is Kind.UNBOUNDED:
-            return Stop.DIVERGED
-        if 0 < length < 1 and self.is_at_kink():
-            return Stop.KINK
-        return self._progress.note(moved) or self.budget.refusal()
+        stop = _STOPS[self._kernel.record(length, moved, self._work.calls)]
+        if self._observer is not None:
+            number, (row,) = self.iterations, self._kernel.rows(self.iterations, Iteration)
+            if self._observer(self._point.copy(), self._budget.iterates + number, row):
+                return Stop.CALLBACK
+        return Stop.KINK if 0 < length < 1 and stop is None and self.is_at_kink() else stop
+
+    @property
+    def kind(self) -> Kind:
+        return _KINDS[self._kernel.kind]
 
     @property
     def iterations(self) -> int:
-        return len(self._history) - 1
+        return self._kernel.iterates - 1
 
-    def _note_acceptable(self) -> bool:
-        self._record.keep()
-        self._acceptable_cost = self._work.point.f
-        if (residual := self._residuals.kkt) < self._acceptable_kkt / 2:
-            self._acceptable, self._acceptable_kkt = 0, residual
-        self._acceptable += 1
-        return self._acceptable >= self._acceptable_iter > 0
-
-    def _note_other(self) -> bool:
-        if self._acceptable_cost > -math.inf:
-            self._acceptable, self._acceptable_kkt = 0, math.inf
-            if self._work.point.f < self._acceptable_cost - tuning.CHEAPER / self._work.iterate.cost_scale:
-                self._acceptable_cost = -math.inf  # that one was near a saddle
-        return False
-
-    def minimises_violation(self, step: kernel.Step) -> bool:
-        if step.elastic and self._test.minimises_violation():
-            self.kind = Kind.INFEASIBLE
-            return True
-        return False
+    @property
+    def is_spent(self) -> bool:
+        return self._kernel.is_spent()
 
     def is_at_kink(self) -> bool:
-        return self._watch is not None and self._watch(self._work.point.x)
+        return self._watch is not None and self._watch(self._x)
 
     def judge_stall(self) -> None:
         """Say what an iterate is that the run cannot improve."""
-        self.kind = _KINDS[self._test.judge_stall(self._work.probe_values)]
-        if self.kind is _ORDINARY and self._work.was_lately_undefined():
-            self.kind = Kind.UNDEFINED
+        self._kernel.judge_stall(self._work.calls)
 
     def outcome(self, stop: Stop) -> Outcome:
-        history, record, kind = tuple(self._history), self._record, self.kind
+        history, budget = self._kernel.rows(0, Iteration), self._budget
+        budget.iterates += len(history)
+        if stop in _OF_THE_SOLVE:
+            budget.stop = stop
         if not history:
             undefined = self._work.undefined_start()
             return Outcome(stop, undefined, undefined, history)
-        if kind is not _STATIONARY and self._acceptable_cost > -math.inf and self.budget.stop is None:
-            kind = _ACCEPTABLE  # an acceptable iterate stands if the run finds nothing better
-        else:
-            record.keep()
-        last = self._kept.candidate(kind)
-        index = record.best.index
-        best = last if index == record.kept.index else self._best.candidate(_ORDINARY)
-        return Outcome(stop, last, best, history, index)
+        kind, is_best, index, least_minimum = self._kernel.conclude(budget.stop is None)
+        last = self._last.candidate(_KINDS[kind])
+        best = last if is_best else self._best.candidate(Kind.ORDINARY)
+        return _new(Outcome, (stop, last, best, history, index, least_minimum))
 
     def measure(self) -> Candidate:
         """Return the iterate as a candidate, outside any run."""
-        self._record.keep()
-        return self._kept.candidate(_ORDINARY)
+        self._kernel.conclude(False)
+        return self._last.candidate(Kind.ORDINARY)
 
 
 class _Copier:
@@ -125,7 +108,8 @@ class _Copier:
 
     def copy(self) -> Point:
         x, g, lam_x, lam_g = self._views
-        return tuple.__new__(Point, (x.copy(), self._point.f, g.copy(), lam_x.copy(), lam_g.copy()))
+        return _new(Point, (x.copy(), self._point.f, g.copy(), lam_x.copy(), lam_g.copy()))
 
     def candidate(self, kind: Kind) -> Candidate:
-        return tuple.__new__(Candidate, (kind, self.copy(), *self._point.figures(), None, None))  # type: ignore[attr-defined]
+        assert isinstance(self._point, kernel.Mark)
+        return _new(Candidate, (kind, self.copy(), *self._point.figures(), None, None))

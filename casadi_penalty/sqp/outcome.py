@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from enum import Enum
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from casadi_penalty.sqp.result import Iteration, Point, Status, Stop
 
 
 class Kind(Enum):
-    """What a point is. The kernel's stopping test gives the first five by number."""
+    """What a point is. The kernel's stopping test gives them by number."""
 
     ORDINARY = 0
     ACCEPTABLE = 1
@@ -87,3 +88,5 @@ class Outcome(NamedTuple):
     history: tuple[Iteration, ...]
     # Which row of the history is the best.
     best_index: int = 0
+    # The least violation at which the run found the violation stationary.
+    least_minimum: float = math.inf

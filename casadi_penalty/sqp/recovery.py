@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
+from casadi_penalty import kernel
 from casadi_penalty.sqp import tuning
 from casadi_penalty.sqp.hessians import Hessian
 from casadi_penalty.sqp.monitor import Monitor
 from casadi_penalty.sqp.outcome import Kind
-from casadi_penalty.sqp.regularisation import LevenbergMarquardt
 from casadi_penalty.sqp.result import Stop
 from casadi_penalty.sqp.workspace import Workspace
 
 
 class Recovery:
     def __init__(
-        self, work: Workspace, hessian: Hessian, damping: LevenbergMarquardt, monitor: Monitor
+        self, work: Workspace, hessian: Hessian, regularisation: kernel.Regularisation, monitor: Monitor
     ) -> None:
-        self._work, self._hessian, self._damping, self._monitor = work, hessian, damping, monitor
+        self._work, self._hessian, self._regularisation, self._monitor = (
+            work,
+            hessian,
+            regularisation,
+            monitor,
+        )
 
     def restart(self) -> None:
         self._escapes = self._kicks = 0
@@ -27,12 +32,15 @@ class Recovery:
             stop = monitor.record(length, length)
         if stop is Stop.CONVERGED and monitor.kind is Kind.INFEASIBLE:
             # The least violation that is reported is that in the user's units.
-            if not (monitor.budget.refusal() or self._work.iterate.price_in_given_units()):
-                return stop
-            monitor.kind = Kind.ORDINARY
-            return monitor.budget.stop
+            return (
+                Stop.MAX_ITER
+                if monitor.is_spent
+                else None
+                if self._work.iterate.price_in_given_units()
+                else stop
+            )
         if stop is Stop.NO_STEP:
-            if self._hessian.forget() or self._damping.stiffen():
+            if self._hessian.forget() or self._regularisation.stiffen():
                 return None
             stop = Stop.STALLED
         if stop is Stop.STALLED:
@@ -46,7 +54,7 @@ class Recovery:
         work, infeasible = self._work, self._monitor.kind is Kind.INFEASIBLE
         if (work.qp.proved_convex and not infeasible) or self._escapes >= tuning.MOST_ESCAPES:
             return 0.0
-        if self._monitor.budget.is_spent:
+        if self._monitor.is_spent:
             return 0.0
         self._escapes += 1
         if not infeasible:
@@ -83,7 +91,7 @@ class Recovery:
     def _to_cheaper_neighbour(self) -> float:
         """Look around a start where the cost has no slope at all, such as a product of zeros."""
         work = self._work
-        if work.subproblems.calls or work.iterate.gradient_size > 0 or work.restoring:
+        if work.calls.subproblems or work.iterate.gradient_size > 0 or not work.merit.cost_weight:
             return 0.0
         cost = work.point.f - tuning.CHEAPER * abs(work.point.f)
         for seed in range(tuning.PROBES):

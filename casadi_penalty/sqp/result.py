@@ -55,14 +55,16 @@ class Stop(Enum):
     CONVERGED = auto()
     DIVERGED = auto()
     STALLED = auto()
+    # Of a run that is long, though it still gains.
+    SET_ASIDE = auto()
     MAX_ITER = auto()
+    # The kernel gives those above by number.
     MAX_TIME = auto()
     # By Ctrl-C, and by a callback that returned true.
     INTERRUPTED = auto()
     CALLBACK = auto()
-    # Of a run alone: there is no step to take; it is long, though it still gains; a kink holds it up.
+    # Of a run that has no step to take, and of one that a kink holds up.
     NO_STEP = auto()
-    SET_ASIDE = auto()
     KINK = auto()
 
 

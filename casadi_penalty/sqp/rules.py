@@ -9,10 +9,9 @@ from casadi_penalty import kernel
 from casadi_penalty.kernel import Step
 from casadi_penalty.sqp import tuning
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.regularisation import DualRegularisation, LevenbergMarquardt
 from casadi_penalty.sqp.workspace import Workspace
 
-_KERNEL = kernel.tuning()
+_ENOUGH_DESCENT = kernel.tuning().enough_descent
 
 
 class _AfterTheStep(ABC):
@@ -23,19 +22,15 @@ class _AfterTheStep(ABC):
 
     def __init__(self, work: Workspace, options: Options) -> None:
         self._work, self._qp, self._merit, self._options = work, work.qp, work.merit, options
-        self.damping = LevenbergMarquardt(work, maratos=options.rule != "adaptive")
-        self._dual = DualRegularisation(work)
+        # Of the latest step.
+        self.length = 0.0
 
-    def restart(self, cautious: bool) -> None:
+    def restart(self) -> None:
         self._work.iterate.rescaling = True
         self._forget()
-        self.damping.restart(cautious)
-        self._dual.restart(True, cautious)
-        if tuning.X1 and self._work.iterate.is_square():
-            self._qp.situation.cost_range *= tuning.X2 or 1
 
     def solve_subproblem(self) -> Step | None:
-        return self._work.solve_subproblem(self._qp.solve)
+        return self._work.step if self._work.calls.solve_subproblem(False) else None
 
     def update(self, step: Step) -> None:
         merit, least = self._merit, 0.0
@@ -43,7 +38,7 @@ class _AfterTheStep(ABC):
             self._forget()
         self._choose(step)
         # Raise r until the predicted decrease is at least ½|dᵀHd|, as (3.17) needs.
-        while merit.prepare() < _KERNEL.enough_descent * abs(step.curvature):
+        while merit.prepare() < _ENOUGH_DESCENT * abs(step.curvature):
             least = 4 * least or tuning.FIRST_RAISE * max(step.multiplier, tuning.FIRST_RAISE)
             if least >= self._qp.penalty:
                 merit.set_p(0)
@@ -51,12 +46,6 @@ class _AfterTheStep(ABC):
                 merit.prepare()
                 return self._forget()
             merit.raise_r(2, 0, least)
-
-    def after_step(self, step: Step, length: float) -> None:
-        if not self._work.only_measured:
-            self._qp.note_length(length)
-            self.damping.after_step(step, length)
-            self._dual.after_step(step, length)
 
     @abstractmethod
     def _forget(self) -> None:
@@ -122,11 +111,11 @@ class Paper:
 
     def __init__(self, work: Workspace, options: Options) -> None:
         self._work, self._merit, self._options = work, work.merit, options
-        self.damping = LevenbergMarquardt(work, maratos=True)
 
-    def restart(self, cautious: bool) -> None:
+    def restart(self) -> None:
         self._work.iterate.rescaling = False
-        self.damping.restart(cautious)
+        # Of the latest step, until (p, r) have been adapted to it.
+        self.length = 0.0
         # S now, when p last changed, and when φ was last positive; and r₂.
         self._s = self._s_at_p = self._s_at_phi = 0.0
         self._r2 = 1.0
@@ -134,18 +123,15 @@ class Paper:
         self._merit.set_unscaled_r(self._r2)
 
     def solve_subproblem(self) -> Step | None:
+        if self.length:
+            self._adapt(self.length)
+            self.length = 0.0
         self._merit.pose()
-        return self._work.solve_subproblem(self._work.qp.solve_as_posed)
+        return self._work.step if self._work.calls.solve_subproblem(True) else None
 
     def update(self, step: Step) -> None:
         """(p, r) were set before the subproblem."""
         self._merit.prepare()
-
-    def after_step(self, step: Step, length: float) -> None:
-        self._adapt(length)
-        if not self._work.only_measured:
-            self._work.qp.note_length(length)
-            self.damping.after_step(step, length)
 
     def _adapt(self, length: float) -> None:
         options, merit = self._options, self._merit

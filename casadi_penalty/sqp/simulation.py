@@ -40,9 +40,9 @@ class Simulation:
         while True:
             work.qp.poll()
             work.evaluate_values()
-            if work.exception is None:
+            if work.calls.exception is None:
                 work.evaluate_gradients()
-            if substitution.sweep() if work.exception is None else not substitution.retreat():
+            if substitution.sweep() if work.calls.exception is None else not substitution.retreat():
                 break
         return None if np.array_equal(work.functions.x, self._guess) else work.functions.x.copy()
 

@@ -1,8 +1,8 @@
-#include "bindings/arrays.hpp"
+#include "bindings/calls.hpp"
 #include "simulation/substitution.hpp"
-#include "sqp/history.hpp"
+#include "sqp/monitor.hpp"
 #include "sqp/quasi_newton.hpp"
-#include "sqp/stopping.hpp"
+#include "sqp/regularisation.hpp"
 
 namespace penalty {
 namespace {
@@ -18,46 +18,87 @@ void bind_records(nb::module_& module) {
       .def_ro("primal", &Residuals::primal)
       .def_ro("dual", &Residuals::dual)
       .def_ro("total_violation", &Residuals::total_violation)
-      .def_ro("relative_primal", &Residuals::relative_primal)
-      .def_ro("relative_dual", &Residuals::relative_dual)
       .def_ro("violation", &Residuals::violation)
-      .def_ro("largest_violation", &Residuals::largest_violation)
-      .def_ro("feasible", &Residuals::feasible)
       .def_ro("kkt", &Residuals::kkt);
 }
 
-void bind_stopping(nb::module_& module) {
-  nb::class_<StoppingTest>(module, "StoppingTest")
-      .def(nb::init<Iterate&, double, double>(), nb::keep_alive<1, 2>())
-      .def("restart", &StoppingTest::restart)
-      .def("judge", [](StoppingTest& self, double length, double moved,
-                       nb::handle probe) { return int(self.judge(length, moved, probe)); })
-      .def("judge_stall", [](StoppingTest& self, nb::handle probe) { return int(self.judge_stall(probe)); })
-      .def("minimises_violation",
-           [](StoppingTest& self) { return self.minimises_violation(tuning.costless); });
+void bind_calls(nb::module_& module) {
+  nb::class_<Calls>(module, "Calls")
+      .def(nb::init<Iterate&, Merit&, nb::object, Buffer, nb::object>(), "iterate"_a, "merit"_a,
+           "functions"_a, "p"_a.noconvert(), "error"_a, nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+      .def("load", &Calls::load)
+      .def("begin", &Calls::begin)
+      .def("evaluate_values", &Calls::evaluate_values)
+      .def("evaluate_gradients", &Calls::evaluate_gradients)
+      .def("evaluate_hessian", &Calls::evaluate_hessian)
+      .def("probe", &Calls::probe)
+      .def("solve_subproblem", &Calls::solve_subproblem)
+      .def("take_effort", &Calls::take_effort)
+      .def_ro("exception", &Calls::exception)
+      .def_prop_ro("subproblems", [](Calls& self) { return self.subproblems.calls; })
+      .def("undefined", [](Calls& self) { return owned(self.undefined); });
+}
 
-  nb::class_<Mark, Point>(module, "Mark").def_ro("index", &Mark::index).def("figures", [](const Mark& self) {
+// Rows of the history as instances of a named tuple.
+nb::object rows(const Monitor& self, int first, nb::handle type) {
+  require(0 <= first && first <= length(self.history), "there is no such row");
+  require(PyType_Check(type.ptr()) && PyType_IsSubtype((PyTypeObject*)type.ptr(), &PyTuple_Type),
+          "not a tuple's type");
+  nb::list found;
+  for (auto row = self.history.begin() + first; row != self.history.end(); ++row) {
+    const auto& r = *row;
+    const nb::tuple arguments =
+        nb::make_tuple(nb::make_tuple(r[0], r[1], r[2], r[3], r[4], r[5], int(r[6]), r[7], r[8]));
+    PyObject* made = PyTuple_Type.tp_new((PyTypeObject*)type.ptr(), arguments.ptr(), nullptr);
+    if (!made) throw nb::python_error();
+    found.append(nb::steal(made));
+  }
+  return nb::tuple(found);
+}
+
+void bind_monitor(nb::module_& module) {
+  nb::class_<Mark, Point>(module, "Mark").def("figures", [](const Mark& self) {
     return nb::make_tuple(self.violation, self.cost, self.scaled_violation, self.cost_unit, self.inf_pr,
                           self.inf_du);
   });
-  nb::class_<History>(module, "History")
-      .def(nb::init<Iterate&, Merit&>(), nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
-      .def("restart", &History::restart)
-      .def("keep", &History::keep)
-      .def("add",
-           [](History& self, double length, double moved) {
-             const auto row = self.add(length, moved);
-             return nb::make_tuple(row[0], row[1], row[2], row[3], row[4], row[5], int(row[6]), row[7],
-                                   row[8]);
+  nb::class_<Monitor>(module, "Monitor")
+      .def(nb::init<Iterate&, Merit&, double, double, int>(), nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+      .def("restart",
+           [](Monitor& self, double iterates, nb::tuple patience) {
+             const auto number = [&](int k) { return nb::cast<double>(patience[k]); };
+             self.restart(iterates, {number(0) != 0, number(1) != 0, number(2), number(3), number(4)});
            })
-      .def_ro("best", &History::best)
-      .def_ro("kept", &History::kept);
+      .def("record", [](Monitor& self, double length, double moved,
+                        Calls& calls) { return int(self.record(length, moved, [&] { calls.probe(); })); })
+      .def("judge_stall",
+           [](Monitor& self, Calls& calls) {
+             self.judge_stall([&] { calls.probe(); }, calls.is_near_undefined());
+           })
+      .def("minimises_violation", &Monitor::minimises_violation)
+      .def("conclude",
+           [](Monitor& self, bool finished) {
+             self.conclude(finished);
+             return nb::make_tuple(int(self.kind), self.best.index == self.last.index, self.best.index,
+                                   self.least_minimum);
+           })
+      .def("is_spent", &Monitor::is_spent)
+      .def("rows", &rows)
+      .def_prop_ro("kind", [](Monitor& self) { return int(self.kind); })
+      .def_prop_ro("iterates", [](Monitor& self) { return length(self.history); })
+      .def_ro("best", &Monitor::best)
+      .def_ro("last", &Monitor::last);
+
+  nb::class_<Regularisation>(module, "Regularisation")
+      .def(nb::init<Iterate&, bool, bool>(), nb::keep_alive<1, 2>())
+      .def("restart", &Regularisation::restart)
+      .def("after_step", &Regularisation::after_step)
+      .def("stiffen", &Regularisation::stiffen);
 }
 
 void bind_merit(nb::module_& module) {
   nb::class_<Merit>(module, "Merit")
       .def(nb::init<Iterate&>(), nb::keep_alive<1, 2>())
-      .def_rw("cost_weight", &Merit::cost_weight)
+      .def_ro("cost_weight", &Merit::cost_weight)
       .def("pose", &Merit::pose)
       .def("scale", &Merit::scale)
       .def_ro("noise", &Merit::noise)
@@ -118,26 +159,16 @@ void bind_iterate(nb::module_& module) {
       .def("start", &Iterate::start)
       .def("move", &Iterate::move)
       .def("perturb", &Iterate::perturb)
-      .def("values_finite", &Iterate::values_finite)
-      .def("derivatives_finite", &Iterate::derivatives_finite)
       .def("accept", &Iterate::accept, Unlocked())
       .def("load_hessian", &Iterate::load_hessian)
       .def("price_in_given_units", &Iterate::price_in_given_units)
-      .def("is_square", &Iterate::is_square)
-      .def("stabilise", &Iterate::stabilise)
       .def_rw("rescaling", &Iterate::rescaling)
-      .def_ro("rescaled", &Iterate::rescaled)
-      .def_prop_ro("cost_range", [](Iterate& self) { return self.scaling.cost_range; })
       .def_rw("tol", &Iterate::tol)
-      .def_prop_ro("cost_size", &Iterate::cost_size)
       .def_ro("point", &Iterate::point)
       .def_ro("residuals", &Iterate::residuals)
-      .def_prop_ro("hessian_size", &Iterate::hessian_size)
       .def_prop_ro("gradient_size", [](Iterate& self) { return max_norm(self.qp.gradient); })
-      .def_prop_ro("multiplier_size", [](Iterate& self) { return max_norm(self.lam); })
       .def_prop_ro("variable_scale", [](Iterate& self) { return view(self.scaling.variable); })
       .def_prop_ro("row_scale", [](Iterate& self) { return view(self.scaling.row); })
-      .def_prop_ro("lam", [](Iterate& self) { return view(self.lam); })
       .def_prop_ro("cost_scale", [](Iterate& self) { return self.scaling.cost; });
   for (auto [name, member] : {std::pair{"lbx", &Model::lbx},
                               {"ubx", &Model::ubx},
@@ -147,7 +178,8 @@ void bind_iterate(nb::module_& module) {
     iterate.def_prop_ro(name, [member = member](Iterate& self) { return view(self.model.*member); });
 
   bind_merit(module);
-  bind_stopping(module);
+  bind_calls(module);
+  bind_monitor(module);
   bind_substitution(module);
   nb::class_<QuasiNewton>(module, "QuasiNewton")
       .def(nb::init<Iterate&>(), nb::keep_alive<1, 2>())

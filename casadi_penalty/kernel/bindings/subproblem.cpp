@@ -79,8 +79,6 @@ void bind_step(nb::module_& module) {
                               {"multiplier", &Step::multiplier}})
     step.def_ro(name, member);
 
-  nb::class_<Situation>(module, "Situation").def_rw("cost_range", &Situation::cost_range);
-
   // The constants that turn a heuristic off.
   nb::class_<Tuning> constants(module, "Tuning");
   for (auto [name, member] : {std::pair{"first_penalty", &Tuning::first_penalty},
@@ -174,6 +172,38 @@ void bind_step(nb::module_& module) {
                               {"most_magnified", &Tuning::most_magnified},
                               {"huge_multiplier", &Tuning::huge_multiplier},
                               {"flat_hessian", &Tuning::flat_hessian},
+                              {"few", &Tuning::few},
+                              {"multiplier_change", &Tuning::multiplier_change},
+                              {"least_damping", &Tuning::least_damping},
+                              {"blind_damping", &Tuning::blind_damping},
+                              {"cautious_damping", &Tuning::cautious_damping},
+                              {"first_aim", &Tuning::first_aim},
+                              {"aim", &Tuning::aim},
+                              {"first_fade", &Tuning::first_fade},
+                              {"fade", &Tuning::fade},
+                              {"holding_share", &Tuning::holding_share},
+                              {"stiffer", &Tuning::stiffer},
+                              {"hopeless_damping", &Tuning::hopeless_damping},
+                              {"wild_multiplier", &Tuning::wild_multiplier},
+                              {"wild_cut", &Tuning::wild_cut},
+                              {"dual_weight", &Tuning::dual_weight},
+                              {"dual_fade", &Tuning::dual_fade},
+                              {"dual_kept", &Tuning::dual_kept},
+                              {"dual_wait", &Tuning::dual_wait},
+                              {"least_dual_weight", &Tuning::least_dual_weight},
+                              {"nearly_feasible", &Tuning::nearly_feasible},
+                              {"still_iterations", &Tuning::still_iterations},
+                              {"still_share", &Tuning::still_share},
+                              {"brisk_wait", &Tuning::brisk_wait},
+                              {"brisk_gain", &Tuning::brisk_gain},
+                              {"slow_wait", &Tuning::slow_wait},
+                              {"slow_gain", &Tuning::slow_gain},
+                              {"longest_run", &Tuning::longest_run},
+                              {"size_an_iteration", &Tuning::size_an_iteration},
+                              {"extension", &Tuning::extension},
+                              {"earned_by_cost", &Tuning::earned_by_cost},
+                              {"earned_by_kkt", &Tuning::earned_by_kkt},
+                              {"cheaper", &Tuning::cheaper},
                               {"powell_damping", &Tuning::powell_damping},
                               {"many_blocks", &Tuning::many_blocks},
                               {"first_curvature", &Tuning::first_curvature},
@@ -182,16 +212,10 @@ void bind_step(nb::module_& module) {
                               {"close", &Tuning::close},
                               {"travelling", &Tuning::travelling},
                               {"newton_damping", &Tuning::newton_damping},
+                              {"arrived", &Tuning::arrived},
                               {"vanishing", &Tuning::vanishing},
-
                               {"costless", &Tuning::costless},
-                              {"divergence", &Tuning::divergence},
-                              {"x1", &Tuning::x1},
-                              {"x2", &Tuning::x2},
-                              {"x3", &Tuning::x3},
-                              {"x4", &Tuning::x4},
-                              {"x5", &Tuning::x5},
-                              {"x6", &Tuning::x6}})
+                              {"divergence", &Tuning::divergence}})
     constants.def_rw(name, member);
   module.def("tuning", [] { return &tuning; }, nb::rv_policy::reference);
 }
@@ -245,21 +269,11 @@ void bind_subproblem(nb::module_& module) {
           "resume_interior_point",
           [](QpSolver& self, double forcing) { return int(self.resume_interior_point(forcing)); }, Unlocked())
       .def_prop_ro("updates", &QpSolver::updates)
-      .def(
-          "solve", [](QpSolver& self) { return prepared(self), self.solve() == Outcome::kSolved; },
-          Unlocked())
-      .def(
-          "solve_as_posed",
-          [](QpSolver& self) { return prepared(self), self.solve_as_posed() == Outcome::kSolved; },
-          Unlocked())
-      .def("note_length", &QpSolver::note_length)
       .def_ro("step", &QpSolver::step)
-      .def_ro("situation", &QpSolver::situation)
       .def_ro("penalty", &QpSolver::penalty)
       .def_ro("penalty_changed", &QpSolver::penalty_changed)
       .def_ro("proved_convex", &QpSolver::proved_convex)
       .def_ro("convexified", &QpSolver::convexified)
-      .def_rw("damping", &QpSolver::damping)
       .def(
           "negative_curvature", [](QpSolver& self) { return prepared(self), self.negative_curvature(); },
           Unlocked())

@@ -110,6 +110,44 @@ struct Tuning {
   double most_magnified = 1e6;       // a gradient that vanishes at the solution is not followed further
   double huge_multiplier = 30;       // times the cost's range: a sign that none exists at the solution
   double flat_hessian = 1e-4;        // H counts as no flatter when the least r is chosen
+  double few = 10;                   // terms that sum over more variables or constraints are averaged to so many
+  double multiplier_change = 0.1;    // the share of a multiplier's last change that counts as its error
+
+  // The Levenberg–Marquardt term
+  double least_damping = 1e-11;      // leaves Newton's step alone, and keeps flat directions solvable
+  double blind_damping = 1e-3;       // with no multipliers yet, H lacks the constraints' curvature
+  double cautious_damping = 1;       // makes the first steps about as long as the gradient
+  double first_aim = 0.25;           // after a cut step, the next aims at what was kept over this ...
+  double aim = 0.5;                  // ... and after several
+  double first_fade = 3;             // by which the term falls after one full step ...
+  double fade = 10;                  // ... and after more
+  double holding_share = 0.25;       // of dᵀHd: the term holds the step back, so it may go below its least
+  double stiffer = 1e3;              // its rise after a failed line search ...
+  double hopeless_damping = 1e8;     // ... up to here, where steps are rounding
+
+  // Dual regularisation
+  double wild_multiplier = 10;       // times the cost's range, in a step that is cut ...
+  double wild_cut = 0.25;            // ... to this length: the multipliers are spoiling H
+  double dual_weight = 0.3;          // δ over D at first
+  double dual_fade = 5;              // by which δ falls when it keeps ...
+  double dual_kept = 0.5;            // ... this share of the violation that a step could remove ...
+  double dual_wait = 6;              // ... or in a cycle: so many full steps with no halving of the violation
+  double least_dual_weight = 1e-6;   // is not worth keeping
+
+  // Giving a run up
+  double nearly_feasible = 1e-3;     // such a run needs no better start, only more time
+  double still_iterations = 8;       // in which x moves by rounding alone ...
+  double still_share = 0.9;          // ... and D stays above this share of itself
+  double brisk_wait = 25;            // iterations far from feasibility, while other starts are left ...
+  double brisk_gain = 0.1;           // ... without this fall in the violation, or its square in the cost
+  double slow_wait = 50;             // the same ...
+  double slow_gain = 1e-4;           // ... at other times
+  double longest_run = 100;          // a run is set aside after so many iterations ...
+  double size_an_iteration = 20;     // ... and one more for so many variables and constraints ...
+  double extension = 50;             // ... but has so many more whenever, nearly feasible, ...
+  double earned_by_cost = 0.03;      // ... its cost has fallen by this share ...
+  double earned_by_kkt = 10;         // ... or D by this factor
+  double cheaper = 1e-6;             // a fall in the cost that is more than noise
 
   // Quasi-Newton updates
   double powell_damping = 0.2;       // Powell's value: the least share of the curvature that a step keeps
@@ -126,7 +164,6 @@ struct Tuning {
   double vanishing = 10;             // Newton's method for xᵏ = 0 leaves k - 1 times its step
   double costless = 1e-6;            // beside the multipliers, such a slope leaves the violation stationary
   double divergence = 1e15;          // growth of x, or fall of f, that leaves the start no digit
-  double x1 = 0, x2 = 0, x3 = 0, x4 = 0, x5 = 0, x6 = 0;
 };
 // clang-format on
 

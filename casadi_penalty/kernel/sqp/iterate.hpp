@@ -116,12 +116,6 @@ class Iterate {
 
   double cost_size() const { return scaling.cost_size * scaling.cost; }
 
-  // Centre the dual regularisation on this share of the point's multipliers.
-  void stabilise(double weight, double memory) {
-    qp.dual_regularisation = weight;
-    for (int i = 0; i < qp.m; ++i) qp.centre[i] = memory * lam[i];
-  }
-
   // Price each row's violation in the user's units from now on. Returns whether that changes anything.
   bool price_in_given_units() {
     double least = kInfinity, most = 0;

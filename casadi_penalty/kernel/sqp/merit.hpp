@@ -24,10 +24,11 @@ class Merit {
     qp_.low = low_, qp_.high = high_;
   }
 
-  // The smaller of the problem's slopes and its curvature, up to 1.
+  // The smaller of the problem's slopes and its curvature, up to 1, shared out among the constraints.
   double scale() const {
     const double slope = std::max(max_norm(qp_.gradient), qp_.step.multiplier);
-    return std::min({1.0, slope > 0 ? slope : 1.0, std::max(iterate_.hessian_size(), tuning.flat_hessian)});
+    return std::min({1.0, slope > 0 ? slope : 1.0, std::max(iterate_.hessian_size(), tuning.flat_hessian)}) /
+           std::max(1.0, qp_.m / tuning.few);
   }
 
   // p ← share × λ̃
@@ -43,7 +44,8 @@ class Merit {
   void raise_r(double keep, double factor, double least) {
     for (int i = 0; i < qp_.m; ++i) {
       const double wanted = qp_.solution.lam[i];
-      const double gap = std::max(std::abs(wanted - p[i]), std::abs(wanted - iterate_.lam[i]));
+      const double gap =
+          std::max(std::abs(wanted - p[i]), tuning.multiplier_change * std::abs(wanted - iterate_.lam[i]));
       r[i] = std::max(keep * r[i], factor * gap + least);
     }
   }
@@ -74,13 +76,14 @@ class Merit {
     return noise - at_full_step_;
   }
 
-  // θ(trial point) - θ(x); NaN where a value is not finite.
+  // θ(trial point) - θ(x), less its rounding error; NaN where a value is not finite.
   double actual_change() const {
     if (!iterate_.values_finite()) return std::nan("");
     double sum = 0;
     for (int i = 0; i < qp_.m; ++i)
       sum += penalty(i, iterate_.model.g[i] * iterate_.scaling.row[i] - shift(i));
-    return cost_weight * (*iterate_.model.f - iterate_.point.f) * iterate_.scaling.cost + (sum - at_start_);
+    return cost_weight * (*iterate_.model.f - iterate_.point.f) * iterate_.scaling.cost + (sum - at_start_) -
+           noise;
   }
 
   // θ̃(x + length × d) - θ(x), with f and g linearised.

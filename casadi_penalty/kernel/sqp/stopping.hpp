@@ -5,8 +5,8 @@
 
 namespace penalty {
 
-// The first numbers of Kind in sqp/outcome.py.
-enum class Kind { kOther, kAcceptable, kStationary, kUnbounded, kInfeasible };
+// The numbers of Kind in sqp/outcome.py.
+enum class Kind { kOther, kAcceptable, kStationary, kUnbounded, kInfeasible, kUndefined };
 
 // Each test takes a `probe`, which evaluates the constraints at the trial point. Few points need it.
 class StoppingTest {

@@ -46,7 +46,7 @@ class Lifted:
         functions, n, m = self._written.functions, self._written.problem.n, self._written.problem.m
         functions.x[:], functions.p[:] = point.x[:n], self.smooth.functions.p
         functions.prepare()
-        if not self._written.engine.work.evaluate_values() and self._written.engine.work.exception:
+        if not self._written.engine.work.evaluate_values() and self._written.engine.work.calls.exception:
             functions.outputs[: 1 + m] = np.nan
         return Point(point.x[:n], float(functions.f[0]), functions.g.copy(), point.lam_x[:n], point.lam_g[:m])
 
