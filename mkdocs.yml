@@ -42,6 +42,7 @@ nav:
       - accuracy.md
       - phases.md
       - keeping.md
+      - simulation.md
       - estimation.md
       - mpc.md
       - deployment.md

@@ -6,7 +6,7 @@ import difflib
 import inspect
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import casadi as ca
 import numpy as np
@@ -26,6 +26,9 @@ from casadi_penalty.control.transcription.method import SETTINGS, Method
 from casadi_penalty.control.transcription.program import horizons
 from casadi_penalty.nlp.failure import SolveError
 from casadi_penalty.sqp.options import DECLARED, Options
+
+if TYPE_CHECKING:
+    from casadi_penalty.control.flight.simulate import Flight
 
 
 class Ocp(Stage):
@@ -106,6 +109,32 @@ class Ocp(Stage):
         if parsed.error_on_fail and not solution.success:
             raise SolveError(f"Solver failed with {solution.status}. {solution.message}", solution)
         return solution
+
+    def simulate(
+        self,
+        policy: Any = None,
+        start: Any = None,
+        parameters: Any = None,
+        *,
+        T: float | None = None,
+        dt: float | None = None,
+        estimator: Any = None,
+        noise: Any = None,
+        disturbance: Any = None,
+        seed: Any = 0,
+    ) -> Flight:
+        """Integrate the dynamics accurately, under a solution, its `feedback`, an `Mpc` or f(t, state).
+
+        `start` has the first states, and `parameters` the plant's own parameters and variables, by name.
+        A controller or a function runs for the time `T`, by default the horizon. With `dt` the policy is
+        asked once a step, at states that `estimator`, an `Mhe`, may supply. `noise` and `disturbance` are the
+        standard deviations of a measurement and of what each step adds to the states, drawn from `seed`.
+        """
+        from casadi_penalty.control.flight.simulate import simulate  # it needs Mpc, which needs this class
+
+        return simulate(
+            declarations(self), policy, start, parameters, T, dt, estimator, noise, disturbance, seed
+        )
 
     def to_nlp(
         self, method: str = "multiple_shooting", grid: Any = None, **settings: Any

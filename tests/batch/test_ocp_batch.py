@@ -30,6 +30,7 @@ def check_sweep(**where):
         assert sol.value(ocp.integral(q * x**2 + u**2)) == pytest.approx(sol.cost)
         assert sol.sample(q * x, 0) == pytest.approx(root**2)
     assert found[-1].sensitivity("cost", q) == pytest.approx(1 / 60, rel=1e-2)
+    assert ocp.simulate(found[1]).cost == pytest.approx(found[1].cost, rel=1e-3)
     assert ocp.solve(guess=found[2], print_level=0).cost == pytest.approx(np.tanh(1), rel=1e-3)
 
 

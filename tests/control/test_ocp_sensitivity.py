@@ -24,7 +24,6 @@ def test_a_transfer_by_its_distance_and_its_time(settings, unit):
     assert sol.sensitivity([ocp.at(x, 0.7), far], "T") == pytest.approx([-3 * 0.7 / 4, 0])
 
 
-@pytest.mark.xfail(reason="a switch is not yet an unknown of the program")
 def test_the_least_time_by_the_largest_force():
     ocp = Ocp(T=FreeTime(1))
     most = ocp.parameter("most", value=4)
