@@ -10,6 +10,7 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.symbols import Kind, Quantity
+from casadi_penalty.control.switch_times import freed, placed
 from casadi_penalty.control.trajectory import Trajectory
 from casadi_penalty.control.transcription.expressions import kept
 from casadi_penalty.control.transcription.layout import Integers
@@ -30,6 +31,7 @@ def sensitivity(
 ) -> Vector:
     """Return the derivative of what `read` gives, with a last axis for the parameter's entries."""
     _check(path, parameter)
+    path, result = kept(path, "freed", lambda: freed(path)) or (path, result)
     slots, point, found = path.program.slots[parameter], path.point, []
     tangents = kept(path, ("tangents", parameter), lambda: _tangents(path, result, slots))
     for slot, tangent in zip(slots, tangents.T, strict=True):
@@ -41,7 +43,7 @@ def sensitivity(
             p = path.p.copy()
             p[slot] += change
             sides.append(
-                np.asarray(read(Trajectory(path.program, p, point._replace(x=point.x + change * tangent))))
+                np.asarray(read(placed(path.program, p, point._replace(x=point.x + change * tangent))))
             )
         found.append((sides[0] - sides[1]) / (2 * step))
     return np.stack(found, axis=-1)

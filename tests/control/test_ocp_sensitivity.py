@@ -24,14 +24,28 @@ def test_a_transfer_by_its_distance_and_its_time(settings, unit):
     assert sol.sensitivity([ocp.at(x, 0.7), far], "T") == pytest.approx([-3 * 0.7 / 4, 0])
 
 
-def test_the_least_time_by_the_largest_force():
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("settings", [{}, {"mesh_tol": 1e-6}], ids=["fixed mesh", "refined"])
+def test_the_least_time_by_the_largest_force(settings):
     ocp = Ocp(T=FreeTime(1))
     most = ocp.parameter("most", value=4)
     x, v = ocp.state("x", start=0, end=1), ocp.state("v", start=0, end=0)
     ocp.set_der(x, v), ocp.set_der(v, ocp.control("u", bounds=(-1, most)))
     ocp.add_objective(ocp.T)
-    sol, T = ocp.solve(mesh_tol=1e-6, **QUIET), np.sqrt(2 * (1 + 1 / 4))
-    assert sol.sensitivity("T", most) == pytest.approx(-1 / 16 / T, rel=1e-3)
+    sol, T = ocp.solve(**settings, **QUIET), np.sqrt(2 * (1 + 1 / 4))
+    assert sol.sensitivity("T", most) == pytest.approx(-1 / 16 / T, rel=1e-6)
+    assert sol.sensitivity(ocp.integral(v), most) == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_switch_in_the_dynamics_follows_its_parameter():
+    ocp = Ocp(T=2)
+    x, level = ocp.state("x", start=0), ocp.parameter("level", value=0.7)
+    ocp.set_der(x, ca.if_else(x < level, 1, 3) + (u := ocp.control("u", bounds=(0, 1))))
+    ocp.add_objective(ocp.integral(u + x))
+    sol = ocp.solve(mesh_tol=1e-6, **QUIET)
+    assert sol.sensitivity(ocp.at_tf(x), level) == pytest.approx(-2, rel=1e-5)
+    assert sol.sensitivity(ocp.integral(x), level) == pytest.approx(-2 * (2 - 0.7), rel=1e-5)
 
 
 def test_against_finite_differences():
