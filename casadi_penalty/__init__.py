@@ -3,6 +3,7 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING
 
+from casadi_penalty.compat.pyomo import register as _register_with_pyomo
 from casadi_penalty.nlp.nlpsol import nlpsol
 
 if TYPE_CHECKING:
@@ -66,6 +67,8 @@ _LAZY = {
     "solve": "opti.interface",
     "solve_many": "batch.solve",
 }
+
+_register_with_pyomo()
 
 
 def __getattr__(name: str) -> object:

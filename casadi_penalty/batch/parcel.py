@@ -35,13 +35,15 @@ class Parcel:
         """Raises ValueError if the model cannot leave this process."""
         try:
             function = problem.function.serialize()
-            ca.Function.deserialize(function)  # a Callback fails only here
+            derivatives = [own.serialize() for own in options.derivatives.values()]
+            for text in function, *derivatives:
+                ca.Function.deserialize(text)  # a Callback fails only here
         except RuntimeError as error:
             raise ValueError(
                 "The model cannot be sent to other processes: CasADi cannot serialise it. "
                 "A Python Callback is the usual cause."
             ) from error
-        key = hashlib.sha256(f"{options!r}{problem.shapes}{function}".encode()).hexdigest()
+        key = hashlib.sha256(f"{options!r}{problem.shapes}{function}{derivatives}".encode()).hexdigest()
         return cls(key, function, problem.shapes, options)
 
     def solve(self, chunk: Sequence[Mapping[str, Any]]) -> list[Outcome]:

@@ -7,15 +7,14 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from casadi_penalty.nlp.ipopt_options import IPOPT_SUCCESS, from_text, merged, translate
+from casadi_penalty.nlp.ipopt_options import IPOPT_SUCCESS, from_text, merged, read_file, translate
 from casadi_penalty.sqp.options import DECLARED, Options
 
 # Each caller adds "_options" to the name by which it knows the solver. Later ones take precedence.
 VARIABLES = ("casadi-penalty_options", "casadi_penalty_options", "penalty_options")
 # The others are Python objects, or for the command to decide.
-IN_TEXT = [
-    name for name in DECLARED if name not in ("iteration_callback", "equality", "error_on_fail", "maximise")
-]
+_FROM_PYTHON = ("iteration_callback", "equality", "grad_f", "jac_g", "hess_lag", "error_on_fail", "maximise")
+IN_TEXT = [name for name in DECLARED if name not in _FROM_PYTHON]
 # Names that only IPOPT's own program takes.
 _ALIASES = {"maxit": "max_iter", "outlev": "ipopt.print_level"}
 _NOT_NEEDED = ("halt_on_ampl_error",)
@@ -28,6 +27,8 @@ def read(words: Sequence[str]) -> tuple[Options, int, list[str]]:
     given: dict[str, Any] = {}
     for text in (*(os.environ.get(name, "") for name in VARIABLES), " ".join(map(_quoted, words))):
         given |= {_ALIASES.get(name, name): _value(name, value) for name, value in _pairs(text)}
+    # As for IPOPT's program, the file overrides the command line.
+    given |= {name: _value(name, text) for name, text in read_file(given.pop("option_file_name", "")).items()}
     wantsol = given.pop("wantsol", 0)
     if wantsol not in range(16):
         raise ValueError(f"Option 'wantsol' must be a whole number from 0 to 15, not {wantsol!r}.")

@@ -48,7 +48,7 @@ class Functions(ABC):
     """Write `x`, `p` and `lam`, call `prepare` if `p` has changed, evaluate, and read the outputs.
 
     The Hessian is the lower triangle of that of f + lamᵀg if `curvature` is "exact", or its "gauss-newton"
-    approximation. For "bfgs" only its pattern exists.
+    approximation, or whatever the user has "given". For "bfgs" only its pattern exists.
     """
 
     # f and g; ∇f and ∇g; and the Hessian along with ∇f and ∇g, whose work it shares.

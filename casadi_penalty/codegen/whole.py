@@ -64,11 +64,11 @@ class WholeFunctions(Functions):
         self, problem: Problem, function: ca.Function, curvature: str, steps: Steps | None = None
     ) -> None:
         x, p, lam, f, g = symbols(function)
-        gradient, jacobian = ca.densify(ca.gradient(f, x)), ca.jacobian(g, x)
+        gradient, jacobian = ca.densify(self._gradient(x, p, f)), self._jacobian(x, p, g)
         self.graphs = [function, ca.Function("nlp_gradients", [x, p], [gradient, jacobian])]
         if curvature != "bfgs":
-            if curvature == "exact":
-                hessian = lower_hessian(ca.gradient(f + ca.dot(lam, g), x), x)
+            if curvature != "gauss-newton":
+                hessian = self._hessian(x, p, lam, f, g)
             else:
                 hessian = gauss_newton(f, x, p)
                 if curved := steps and steps.curved.tolist():
@@ -80,6 +80,15 @@ class WholeFunctions(Functions):
             pattern = curvature_pattern(gradient + ca.mtimes(jacobian.T, lam), x)
         super().__init__(problem, Pattern.of(jacobian.sparsity()), Pattern.of(pattern), curvature)
         self._bind(self.graphs)
+
+    def _gradient(self, x: Any, p: Any, f: Any) -> Any:
+        return ca.gradient(f, x)
+
+    def _jacobian(self, x: Any, p: Any, g: Any) -> Any:
+        return ca.jacobian(g, x)
+
+    def _hessian(self, x: Any, p: Any, lam: Any, f: Any, g: Any) -> Any:
+        return lower_hessian(ca.gradient(f + ca.dot(lam, g), x), x)
 
     def _bind(self, functions: list[ca.Function]) -> None:
         given, derivatives = [self.x, self.p], [self.gradient, self.jacobian]

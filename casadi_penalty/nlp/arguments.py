@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import LONG, Vector, assign, from_dm
-from casadi_penalty.model.problem import ARGUMENTS, DEFAULTS, Problem
+from casadi_penalty.model.problem import ARGUMENTS, Problem
 
 Shape = tuple[int, int]
 # Whose shape each of ARGUMENTS has.
@@ -58,9 +58,7 @@ def columns(key: str, value: Any, shape: Shape) -> Any:
     if array.shape == (size,):
         return array
     if array.size <= 1:
-        # CasADi reads an empty argument as zeros; a default is the kinder reading for a bound.
-        empty = DEFAULTS[ARGUMENTS.index(key)] if key in ARGUMENTS else 0.0
-        return float(array.item()) if array.size else empty
+        return float(array.item()) if array.size else 0.0  # as in CasADi, even for a bound
     # The order of the entries is plain if either side is a vector.
     if array.size == size and (array.shape == shape or size in shape or size in array.shape):
         return array.ravel(order="F")

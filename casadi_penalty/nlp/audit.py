@@ -70,15 +70,14 @@ class Audit:
     def _violated_row(self, found: Candidate, status: Status, values: tuple[Any, ...]) -> str:
         self._evaluate_at(found.point)
         g, claimed, options = self._g, found.point.g, self._options
-        if found.lam_added is None and np.abs(g - claimed).max() <= min(
-            options.tol, options.constr_viol_tol - found.inf_pr
-        ):
+        limit = options.constr_viol_tol if status is Status.SOLVED else options.acceptable_violation
+        if found.lam_added is None and np.abs(g - claimed).max() <= min(options.tol, limit - found.inf_pr):
             return ""
         given = Arguments.of(self._problem, values)
         outside, believed = (np.maximum(np.maximum(given.lbg - v, v - given.ubg), 0) for v in (g, claimed))
         tol = _SLACK * options.tol if status is Status.SOLVED else options.acceptable_tol
         allowed = tol * self._sizes(found.point) + (believed if found.lam_added is None else 0)
-        broken = ~(outside <= np.minimum(allowed, options.constr_viol_tol)) & np.isinf(given.soft)
+        broken = ~(outside <= np.minimum(allowed, limit)) & np.isinf(given.soft)
         for row in np.flatnonzero(broken)[:1].tolist():
             limits = f"[{given.lbg[row]:g}, {given.ubg[row]:g}]"
             return f"{self._problem.row_name(row)} is {g[row]:.9g}, outside {limits}"

@@ -8,33 +8,29 @@ from __future__ import annotations
 
 import difflib
 import numbers
+import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from casadi_penalty.model.problem import NO_BOUND
 from casadi_penalty.nlp.option_names import CASADI, IPOPT, LINEAR_SOLVERS
+from casadi_penalty.nlp.oracle import GIVEN_AS
 from casadi_penalty.sqp.options import DECLARED, Options
 
-# Several of IPOPT's limits may map to one of ours; the strictest is taken.
-_LIMITS = {
-    "tol": "tol",
-    "dual_inf_tol": "tol",
-    "compl_inf_tol": "tol",
-    "constr_viol_tol": "constr_viol_tol",
-    "acceptable_tol": "acceptable_tol",
-    "acceptable_dual_inf_tol": "acceptable_tol",
-    "acceptable_compl_inf_tol": "acceptable_tol",
-    "acceptable_constr_viol_tol": "acceptable_tol",
-    "acceptable_iter": "acceptable_iter",
-    "max_iter": "max_iter",
-    "max_wall_time": "max_wall_time",
-    "max_cpu_time": "max_wall_time",
+# These have the same name and meaning here.
+_LIMITS = IPOPT & DECLARED.keys() - {"print_level"}
+# What a success of IPOPT's promises unless it is told otherwise.
+IPOPT_SUCCESS = {
+    "constr_viol_tol": 1e-4,
+    "dual_inf_tol": 1.0,
+    "compl_inf_tol": 1e-4,
+    "acceptable_dual_inf_tol": 1e10,
+    "acceptable_compl_inf_tol": 1e-2,
 }
-# IPOPT's defaults, which still hold when only their looser side conditions are given.
-_DEFAULTS = {"tol": 1e-8, "acceptable_tol": 1e-6}
-IPOPT_SUCCESS = {"constr_viol_tol": 1e-4}
 # Our `tol` is relative, and must be below one.
 _LOOSEST_TOL = 0.1
 _HESSIANS = {"exact": "auto", "limited-memory": "bfgs"}
@@ -48,18 +44,17 @@ _REPORTS = {"verbose", "verbose_init", "show_eval_warnings", "warn_initial_bound
 # Options that can state another problem: the values that do not, and what to do in place of the others.
 _SAME_PROBLEM: dict[str, tuple[Callable[[Any], bool], str]] = {
     "obj_scaling_factor": (lambda v: v > 0 or v < 0, "To ignore the cost, leave it out."),
-    "mu_target": (lambda v: v == 0, "Add the barrier to the cost."),
+    "mu_target": (lambda v: v <= 0, "Add the barrier to the cost, or make it no larger than tol."),
     "nlp_lower_bound_inf": (lambda v: v <= -NO_BOUND, "Write -inf for no bound."),
     "nlp_upper_bound_inf": (lambda v: v >= NO_BOUND, "Write inf for no bound."),
 }
-_READ_LATER = ("acceptable_obj_change_tol", "suppress_all_output")
-_NUMERIC = {*_LIMITS, *_SAME_PROBLEM, "print_level", "acceptable_obj_change_tol"}
+_NUMERIC = {*_LIMITS, *_SAME_PROBLEM, "print_level"}
 
 
 def own_options(outer: Mapping[str, Any] | None, inner: Mapping[str, Any] | None = None) -> dict[str, Any]:
     """Translate what the solver "penalty" is given, and warn the caller's caller of what is ignored."""
     given = merged("penalty", outer, inner)
-    if given.keys() <= DECLARED.keys():
+    if given.keys() <= DECLARED.keys() and "equality" not in given:
         return given
     options, ignored = translate(given)
     warn_of(ignored, stacklevel=4)
@@ -86,17 +81,26 @@ def merged(solver: str, outer: Mapping[str, Any] | None, inner: Mapping[str, Any
     return given
 
 
-def translate(given: Mapping[str, Any], *, strict: bool = True) -> tuple[dict[str, Any], list[str]]:
+def translate(
+    given: Mapping[str, Any], *, strict: bool = True, default_file: str = ""
+) -> tuple[dict[str, Any], list[str]]:
     """Return this solver's options, and the names of those given that mean nothing here.
 
     A name that neither IPOPT nor CasADi knows is refused if `strict`, and else taken for another solver's.
     """
-    flat = {str(name): value for name, value in given.items()}
-    if isinstance(flat.get("ipopt"), Mapping):
-        flat |= {f"ipopt.{name}": value for name, value in flat.pop("ipopt").items()}
+    flat = dict(_flattened(given))
     if any(flat.pop("discrete", ())):
         raise RuntimeError("This solver takes continuous variables only, but the option 'discrete' is set.")
-    flat |= _read_file(flat.pop("ipopt.option_file_name", ""))
+    if "equality" in flat and np.size(flat["equality"]) == 0:
+        del flat["equality"]
+    if flat.pop("postpone_expand", False):
+        flat.pop("expand", None)  # it asks for the derivatives of the model as it was written
+    # Under CasADi the dict overrides the file.
+    for name, text in read_file(flat.pop("ipopt.option_file_name", default_file)).items():
+        flat.setdefault(f"ipopt.{name}", from_text(text))
+    if cache := dict(flat.pop("cache", {})):
+        flat = {option: cache.pop(name) for name, option in GIVEN_AS.items() if name in cache} | flat
+        flat |= {"cache": cache} if cache else {}
     ours: dict[str, Any] = {}
     ipopts, ignored = {}, []
     for name, value in flat.items():
@@ -116,13 +120,24 @@ def translate(given: Mapping[str, Any], *, strict: bool = True) -> tuple[dict[st
     return translated | ours, ignored
 
 
+def _flattened(given: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """In CasADi, {"ipopt": {"resto": {"tol": 1}}} is {"ipopt.resto.tol": 1}."""
+    for name, value in given.items():
+        if f"{prefix}{name}" in ("ipopt", "ipopt.resto") and isinstance(value, Mapping):
+            yield from _flattened(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
 def _from_ipopt(given: dict[str, Any], ignored: list[str]) -> dict[str, Any]:
     options: dict[str, Any] = {}
+    given = {name: value.lower() if isinstance(value, str) else value for name, value in given.items()}
     for name, value in given.items():
+        if name == "mu_target" and isinstance(value, numbers.Real) and value <= _tol(given):
+            continue  # such a barrier moves the answer by less than the tolerance
         _check(name, value)
         if name in _LIMITS:
-            own = _LIMITS[name]
-            options[own] = min(value, options.get(own, given.get(own, _DEFAULTS.get(own, value))))
+            options[name] = value
         elif name == "print_level":
             # IPOPT prints a summary from 3, and its table of iterations from 5.
             options["print_level"] = int(value >= 3) + int(value >= 5)
@@ -130,16 +145,18 @@ def _from_ipopt(given: dict[str, Any], ignored: list[str]) -> dict[str, Any]:
             options["maximise"] = True
         elif name == "hessian_approximation":
             options["hessian"] = _HESSIANS[value]
-        elif name not in _READ_LATER and (name, value) != ("bound_relax_factor", 0):
+        elif name != "suppress_all_output" and (name, value) != ("bound_relax_factor", 0):
             ignored.append(f"ipopt.{name}")
     if given.get("suppress_all_output") == "yes":
         options["print_level"] = 0
-    if given.get("acceptable_obj_change_tol", NO_BOUND) < NO_BOUND:
-        # An acceptable point then counts only once the cost has stopped changing.
-        options["acceptable_iter"] = 0
     if "tol" in options:
         options["tol"] = min(options["tol"], _LOOSEST_TOL)
     return options
+
+
+def _tol(given: Mapping[str, Any]) -> Any:
+    _check("tol", tol := given.get("tol", Options.tol))
+    return tol
 
 
 def _check(name: str, value: Any) -> None:
@@ -162,15 +179,15 @@ def _is_ipopts(name: str) -> bool:
     return short in IPOPT or short.startswith(LINEAR_SOLVERS)
 
 
-def _read_file(name: str) -> dict[str, Any]:
-    """Read IPOPT's file of names and values. As there, it takes precedence, and may be missing."""
-    if not Path(name).is_file():
+def read_file(name: str) -> dict[str, str]:
+    """Read IPOPT's file of names and values. As there, it may be missing, and a name's first value holds."""
+    if not (name and Path(name).is_file()):
         return {}
-    lines = Path(name).read_text(encoding="utf-8", errors="replace").splitlines()
-    words = [word.strip('"') for line in lines for word in line.partition("#")[0].split()]
+    content = Path(name).read_text(encoding="utf-8-sig", errors="replace")
+    words = [word.strip('"') for word in re.findall(r'"[^"\n]*"|#.*|[^\s#]+', content) if word[0] != "#"]
     if len(words) % 2:
         raise RuntimeError(f"The option {words[-1]!r} in {name} has no value.")
-    return {f"ipopt.{key}": from_text(text) for key, text in zip(words[::2], words[1::2], strict=True)}
+    return {key.lower(): text for key, text in reversed(list(zip(words[::2], words[1::2], strict=True)))}
 
 
 def from_text(text: str) -> Any:

@@ -14,6 +14,8 @@ from casadi_penalty.arrays import to_dms
 from casadi_penalty.model.problem import ARGUMENTS, Problem
 from casadi_penalty.nlp.arguments import column, columns, shapes_of
 from casadi_penalty.nlp.ipopt_options import own_options
+from casadi_penalty.nlp.oracle import DERIVED, GIVEN_AS, derived, stated
+from casadi_penalty.nlp.saving import Unsaveable
 from casadi_penalty.nlp.sensitivity.lifetime import release_unused
 from casadi_penalty.nlp.solver import Solver, Unsolved
 from casadi_penalty.sqp.options import Options
@@ -21,21 +23,15 @@ from casadi_penalty.sqp.result import Point, Result
 
 OUTPUTS = ("x", "f", "g", "lam_x", "lam_g", "lam_p")
 _NUMERIC = {float, int, list, np.ndarray, ca.DM}
-_DERIVED = {
-    "nlp_f": (["x", "p"], ["f"]),
-    "nlp_g": (["x", "p"], ["g"]),
-    "nlp_grad_f": (["x", "p"], ["f", "grad:f:x"]),
-    "nlp_jac_g": (["x", "p"], ["g", "jac:g:x"]),
-    "nlp_hess_l": (["x", "p", "lam:f", "lam:g"], ["triu:hess:gamma:x:x"]),
-}
 
 
 def nlpsol(name: str, solver: str, nlp: Any, opts: Mapping[str, Any] | None = None) -> Any:
     """Return a solver for `nlp`, as `casadi.nlpsol` does. Any solver but "penalty" is CasADi's own."""
     if solver != "penalty":
         return ca.nlpsol(name, solver, nlp.function if isinstance(nlp, Problem) else nlp, opts or {})
+    nlp, derivatives = stated(nlp)
     problem = nlp if isinstance(nlp, Problem) else Problem.from_nlp(nlp)
-    return Nlpsol(name, Solver(problem, Options.parse(own_options(opts))))
+    return Nlpsol(name, Solver(problem, Options.parse(derivatives | own_options(opts))))
 
 
 def solver_of(function: Any) -> Solver:
@@ -46,11 +42,12 @@ def solver_of(function: Any) -> Solver:
     return function._calls.solver
 
 
-class Nlpsol(ca.Function):
+class Nlpsol(Unsaveable):
     """A casadi.Function whose numeric calls go straight to the solver, and not through CasADi."""
 
-    def __init__(self, name: str, solver: Solver) -> None:
+    def __init__(self, name: str, solver: Solver, result: Result | None = None) -> None:
         self._name, self._calls = name, _Calls(solver)
+        self._calls.result = result
 
     @cached_property
     def this(self) -> Any:
@@ -92,14 +89,17 @@ class Nlpsol(ca.Function):
         holder: Any = positional if len(positional) > 1 else named
         key: Any = 1 if holder is positional else "p"
         p: Any = holder[key] if holder is positional else named.get("p")
-        if shape and np.shape(p) in ((shape[0] * shape[1],), (shape[0] * shape[1], 1)):
+        if shape and (p.shape if isinstance(p, ca.MX | ca.SX) else np.shape(p)) in (
+            (shape[0] * shape[1],),
+            (shape[0] * shape[1], 1),
+        ):
             holder[key] = ca.reshape(p, shape)
         return super().__call__(*positional, **named)
 
     def stats(self, memory: int = 0) -> dict[str, Any]:
         """Return the statistics of the latest solve, whether it was called for directly or by a graph."""
         if self._calls.result is None:
-            raise RuntimeError(f"{self._name!r} has no stats until it has been called.")
+            raise RuntimeError(f"No stats available: {self._name!r} has no stats until it has been called.")
         return self._calls.result.stats()
 
     def oracle(self) -> ca.Function:
@@ -109,10 +109,34 @@ class Nlpsol(ca.Function):
     def get_function(self, *name: str) -> Any:
         """Return one of the functions that CasADi's IPOPT has, such as "nlp_jac_g", or else their names."""
         if not name:
-            return list(_DERIVED)
-        if name[0] not in _DERIVED:
-            raise RuntimeError(f"There is no function {name[0]!r}; there are {', '.join(_DERIVED)}.")
-        return self.oracle().factory(name[0], *_DERIVED[name[0]], {"gamma": ["f", "g"]})
+            return list(DERIVED)
+        if name[0] not in DERIVED:
+            raise RuntimeError(f"There is no function {name[0]!r}; there are {', '.join(DERIVED)}.")
+        options = self._calls.solver.options
+        if (given := options.derivatives.get(GIVEN_AS.get(name[0], ""))) is not None:
+            return given
+        return derived(self.oracle().expand() if options.expand else self.oracle(), name[0])
+
+    def has_function(self, name: str) -> bool:
+        return name in DERIVED
+
+    def generate_dependencies(self, fname: str, opts: Mapping[str, Any] | None = None) -> str:
+        """Write the model and its derivatives as C. `nlpsol` takes the compiled library, as CasADi's does."""
+        generator = ca.CodeGenerator(fname, opts or {})
+        generator.add(self.oracle())
+        for name in DERIVED:
+            if name != "nlp_hess_l" or self._calls.solver.functions.second_order:
+                generator.add(_named(self.get_function(name), name))
+        return generator.generate()
+
+
+def _named(function: ca.Function, name: str) -> ca.Function:
+    """A library's functions are found by name, and their inputs and outputs are checked by name too."""
+    names = [[own.replace(":", "_") for own in side] for side in DERIVED[name]]
+    if function.name() == name and [function.name_in(), function.name_out()] == names:
+        return function
+    inputs = function.mx_in()
+    return ca.Function(name, inputs, function.call(inputs), *names)
 
 
 def _restored(name: str, function: ca.Function, shapes: Any, options: Options) -> Nlpsol:

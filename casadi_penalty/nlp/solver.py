@@ -60,6 +60,7 @@ class Solver:
         budget = Budget(
             options.max_iter if max_iter is None else max_iter,
             options.max_wall_time if max_wall_time is None else max_wall_time,
+            options.max_cpu_time,
         )
         values = *(_DEFAULTS | arguments).values(), math.inf if soft is None else soft
         if len(values) != len(ARGUMENTS) + 1:

@@ -7,6 +7,7 @@ from typing import Any
 
 import casadi as ca
 
+from casadi_penalty.nlp.saving import Unsaveable
 from casadi_penalty.nlp.sensitivity.implicit import STATUSES, as_function
 from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.opti.program import OptiModel, require_values
@@ -48,7 +49,7 @@ def to_function(
         values.append(ca.if_else(crossed, STATUSES.index(Status.INFEASIBLE), result["status"]))
         names = names or [[f"i{k}" for k in range(len(inputs))], [f"o{k}" for k in range(len(outputs))]]
         names = [names[0], [*names[1], "status"]]
-    return ca.Function(name, inputs, values, *names, function_options)
+    return Unsaveable(name, inputs, values, *names, function_options)
 
 
 def _parse(signature: Sequence[Any]) -> tuple[list[ca.MX], list[ca.MX], list[Any], Mapping[str, Any]]:

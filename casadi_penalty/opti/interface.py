@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import count
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
@@ -12,10 +13,12 @@ import numpy as np
 from casadi_penalty.arrays import from_dm, to_dm
 from casadi_penalty.nlp.failure import LIMITED, SolveError, explain, listing, outcome
 from casadi_penalty.nlp.ipopt_options import own_options
+from casadi_penalty.nlp.nlpsol import Nlpsol
 from casadi_penalty.nlp.reuse import LastSolver
+from casadi_penalty.nlp.solver import Solver
 from casadi_penalty.opti import names
 from casadi_penalty.opti.function import to_function
-from casadi_penalty.opti.program import OptiModel, current_values, require_values
+from casadi_penalty.opti.program import OptiModel, current_values, needs_every_row, require_values
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Point, Result
 
@@ -23,12 +26,25 @@ _VIOLATIONS_SHOWN = 5
 # Smaller violations are not why a solve failed.
 _NEGLIGIBLE = 1e-8
 
+# What an Opti holds in Python, beside the C++ object. A copy needs them all.
+_CARRIED = ("_options", "_patched_options", "_cb", "_penalty_result", "_penalty_start")
+
+
+class _Start(NamedTuple):
+    """What the latest solve was given."""
+
+    options: Options
+    x: ca.DM
+    p: ca.DM
+    lam_g: ca.DM
+
 
 class _Reports:
     """The methods that CasADi answers by asking its own solver."""
 
     # None when CasADi's solver ran last.
     _penalty_result: Result | None = None
+    _penalty_start: _Start
     # Not None while the callback runs.
     _penalty_iteration: int | None = None
 
@@ -49,7 +65,38 @@ class _Reports:
 
 
 class _Debug(_Reports, ca.OptiAdvanced):
-    pass
+    """After a solve of ours, this answers for a solver of all the rows of opti.g, as CasADi's would be."""
+
+    def __init__(self, copy: ca.Opti, source: ca.Opti | None = None) -> None:
+        super().__init__(copy)
+        carry(copy if source is None else source, self)
+        self._penalty_iteration = getattr(source, "_penalty_iteration", None)
+
+    @cached_property
+    def _model(self) -> OptiModel:
+        return OptiModel(self, detect_bounds=False)
+
+    def _casadi_solver(self) -> ca.Function:
+        if self._penalty_result is None:
+            return super()._casadi_solver()
+        return Nlpsol(
+            "solver", Solver(self._model.problem, self._penalty_start.options), self._penalty_result
+        )
+
+    def arg(self) -> dict[str, ca.DM]:
+        if self._penalty_result is None:
+            return super().arg()
+        _, x, p, lam_g = self._penalty_start
+        given = self._model.arguments(x=x, p=p, lam_g=lam_g) | {"p": p}
+        return {name: given[name] for name in ("lam_g0", "lbg", "p", "ubg", "x0")}
+
+    def res(self, *values: Any) -> Any:
+        if values or self._penalty_result is None:
+            return super().res(*values)
+        found = super().res()
+        f, g = self._model.problem.function(found["x"], p := self._penalty_start.p)
+        lam_p = -self._casadi_solver().get_function("nlp_grad")(found["x"], p, 1, found["lam_g"])[-1]
+        return found | {"f": f, "g": g, "lam_x": 0 * found["x"], "lam_p": lam_p}
 
 
 class Opti(_Reports, ca.Opti):
@@ -57,6 +104,11 @@ class Opti(_Reports, ca.Opti):
 
     # None when a solver of CasADi's is chosen.
     _options: Mapping[str, Any] | None = {}
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        # Given an Opti, as by `copy.deepcopy`, CasADi shares its problem.
+        carry(next(iter(arguments), None), self)
 
     def solver(self, name: str, plugin_options: Any = None, solver_options: Any = None) -> None:
         """Choose "penalty" with options in either dict, or any solver of CasADi's."""
@@ -88,8 +140,10 @@ class Opti(_Reports, ca.Opti):
             if status:
                 raise RuntimeError("Only the solver 'penalty' can return its status from to_function.")
             return super().to_function(name, *signature)
-        model = _build(self).model
-        return to_function(live_view(self), model, Options.parse(self._options), name, signature, status)
+        options, built, live = Options.parse(self._options), _build(self), live_view(self)
+        return to_function(
+            live, built.model(live, not needs_every_row(options)), options, name, signature, status
+        )
 
     def set_linear_scale(self, *arguments: Any) -> None:
         """Solve for (x − offset) / scale in place of x."""
@@ -103,14 +157,12 @@ class Opti(_Reports, ca.Opti):
 
     def copy(self) -> Opti:
         """Return an independent copy."""
-        return copy_of(self, self._penalty_result)
+        return copy_of(self)
 
     @property
     def debug(self) -> ca.OptiAdvanced:
         """A copy that answers `value`, `stats` and `show_infeasibilities`, after a failure too."""
-        debug = _Debug(self._debug())
-        debug._penalty_result, debug._penalty_iteration = self._penalty_result, self._penalty_iteration
-        return debug
+        return _Debug(self._debug(), self)
 
     advanced = debug
 
@@ -120,7 +172,12 @@ class OptiSolution(ca.OptiSol):
 
     def __init__(self, opti: ca.Opti, result: Result) -> None:
         # CasADi's own class cannot be made from Python, so every one of its methods is replaced.
-        self._snapshot, self._penalty_result = copy_of(opti, result), result
+        self._snapshot, self._penalty_result = copy_of(opti), result
+
+    def __copy__(self, memo: Any = None) -> OptiSolution:
+        return self
+
+    __deepcopy__ = __copy__
 
     @property
     def opti(self) -> Opti:
@@ -140,7 +197,7 @@ class OptiSolution(ca.OptiSol):
 
     def __repr__(self) -> str:
         opti = self._snapshot
-        size = f"nx = {opti.nx}, ng = {opti.ng}"
+        size = f"{opti.nx} variables, {opti.ng} constraints"
         return f"<OptiSolution: {outcome(self._penalty_result)}, cost {opti.value(opti.f):.6g}, {size}>"
 
     __str__ = __repr__
@@ -168,9 +225,15 @@ def note_callback(opti: ca.Opti, callback: Any = None) -> None:
     opti._cb = callback
 
 
-def carry_result(source: ca.Opti | None, target: ca.Opti) -> None:
-    """Give `target` this solver's latest result on `source`, or none."""
-    target._penalty_result = getattr(source, "_penalty_result", None)
+def carry(source: Any, target: ca.Opti) -> None:
+    """Give a copy its original's solver, callback and latest result."""
+    for name in _CARRIED:
+        if hasattr(source, name):
+            setattr(target, name, getattr(source, name))
+
+
+def forget_result(opti: ca.Opti) -> None:
+    opti._penalty_result = None
 
 
 def reporter(opti: ca.Opti, debug: ca.OptiAdvanced | None = None) -> Any:
@@ -181,7 +244,9 @@ def reporter(opti: ca.Opti, debug: ca.OptiAdvanced | None = None) -> Any:
     result, iteration = getattr(opti, "_penalty_result", None), getattr(opti, "_penalty_iteration", None)
     if result is None and iteration is None:
         return None
-    own = _Reports() if debug is None else _Debug(debug)
+    if debug is not None:
+        return _Debug(debug, opti)
+    own = _Reports()
     own._penalty_result, own._penalty_iteration = result, iteration
     return own
 
@@ -190,8 +255,19 @@ class _Built:
     """What is kept with an Opti from one solve to the next."""
 
     def __init__(self, live: ca.OptiAdvanced) -> None:
-        self.model, self.solver = OptiModel(live), LastSolver()
-        self.without_bounds: OptiModel | None = None
+        self.solver, self._models = LastSolver(), dict[bool, OptiModel]()
+        # Holding the nodes keeps their addresses from being used again.
+        self._nodes = live.f, live.g, live.x, live.p
+
+    def model(self, live: ca.OptiAdvanced, detect_bounds: bool) -> OptiModel:
+        if detect_bounds not in self._models:
+            self._models[detect_bounds] = OptiModel(live, detect_bounds)
+        return self._models[detect_bounds]
+
+    def describes(self, live: ca.OptiAdvanced) -> bool:
+        """Whether the Opti has not been baked again since it was read."""
+        now = live.f, live.g, live.x, live.p
+        return all(hash(old) == hash(new) for old, new in zip(self._nodes, now, strict=True))
 
 
 def live_view(opti: ca.Opti) -> ca.OptiAdvanced:
@@ -208,13 +284,14 @@ def _build(opti: ca.Opti) -> _Built:
     if live.problem_dirty():
         live.bake()
         built = opti._penalty_built = None
-    if built is None or not built.model.describes(live):
+    if built is None or not built.describes(live):
         built = opti._penalty_built = _Built(live)
     return built
 
 
 def solve_with(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> OptiSolution:
     options, built, live = Options.parse(given), _build(opti), live_view(opti)
+    model = built.model(live, not needs_every_row(options))
     x, p, duals = current_values(live)
     if not p.is_regular():
         require_values(live)
@@ -222,11 +299,10 @@ def solve_with(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> O
     def arguments_of(model: OptiModel) -> dict[str, Any]:
         return {name: from_dm(value) for name, value in model.arguments(x=x, p=p, lam_g=duals).items()}
 
-    model = built.model
     arguments = arguments_of(model)
     if not np.all(arguments["lbx"] <= arguments["ubx"]):
         # Constraints that contradict each other make an infeasible problem, not a malformed call.
-        model = built.without_bounds = built.without_bounds or OptiModel(live, detect_bounds=False)
+        model = built.model(live, detect_bounds=False)
         arguments = arguments_of(model)
 
     def store(point: Point) -> None:
@@ -247,7 +323,7 @@ def solve_with(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> O
         model.problem, options, observe if callback else None, p=from_dm(p), **arguments
     )
     store(result.point)
-    opti._penalty_result = result
+    opti._penalty_result, opti._penalty_start = result, _Start(options, x, p, duals)
     solution = OptiSolution(opti, result)
     if not (result.success or (accept_limit and result.status in LIMITED)):
         raise SolveError(
@@ -258,11 +334,7 @@ def solve_with(opti: ca.Opti, given: Mapping[str, Any], accept_limit: bool) -> O
     return solution
 
 
-def copy_of(opti: ca.Opti, result: Result | None) -> Opti:
+def copy_of(opti: ca.Opti) -> Opti:
     copy = Opti(ca.Opti.copy(opti))
-    copy._penalty_result, copy._options, copy._cb = (
-        result,
-        getattr(opti, "_options", {}),
-        getattr(opti, "_cb", None),
-    )
+    carry(opti, copy)
     return copy

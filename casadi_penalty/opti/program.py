@@ -11,14 +11,18 @@ import numpy as np
 from casadi_penalty.model.problem import Problem
 from casadi_penalty.model.simple_bounds import SimpleBounds
 from casadi_penalty.opti import names
+from casadi_penalty.sqp.options import Options
+
+
+def needs_every_row(options: Options) -> bool:
+    """Whether an option speaks of the rows of opti.g, so that none of them can be made a bound."""
+    return bool(options.derivatives) or options.equality is not None or options.iteration_callback is not None
 
 
 class OptiModel:
     def __init__(self, opti: ca.OptiAdvanced, detect_bounds: bool = True) -> None:
         """Read a baked Opti."""
         x, p = ca.vec(opti.x), ca.vec(opti.p)
-        # Holding the nodes keeps their addresses from being used again.
-        self._nodes = opti.f, opti.g, opti.x, opti.p
         metas = [opti.get_meta_con(constraint) for constraint in opti.constraints()]
         snapshot = opti.advanced
         _check(snapshot, metas)
@@ -56,11 +60,6 @@ class OptiModel:
         # A solve's (p, lam_x, lam_g) -> the multipliers of all Opti's rows, still scaled.
         self.duals = ca.Function("duals", [p, lam_x, lam_g], [bounds.join(p, lower, upper, lam_x, lam_g)])
         self.unscale = ca.Function("unscale", [x, duals], [x_scale * x + x_offset, duals * f_scale / g_scale])
-
-    def describes(self, opti: ca.OptiAdvanced) -> bool:
-        """Whether the Opti has not been baked again since it was read."""
-        now = opti.f, opti.g, opti.x, opti.p
-        return all(hash(old) == hash(new) for old, new in zip(self._nodes, now, strict=True))
 
 
 def current_values(opti: ca.OptiAdvanced) -> list[ca.DM]:

@@ -71,7 +71,7 @@ def explain(status: Status, point: Point, work: Workspace, options: Options, und
         ),
         Status.MAX_TIME: (
             "The time limit was reached.",
-            "Raise max_wall_time, or call again from this point and its multipliers.",
+            "Raise max_wall_time or max_cpu_time, or call again from this point and its multipliers.",
         ),
         Status.USER_STOP: (
             "The solve was stopped.",

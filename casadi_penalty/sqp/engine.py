@@ -66,7 +66,7 @@ class Engine:
         """
         work, monitor = self.work, self._monitor
         work.calls.begin(restoring)
-        work.qp.set_time_limit(budget.deadline - perf_counter())
+        work.qp.set_time_limit(budget.deadline - perf_counter(), budget.cpu_seconds)
         monitor.restart(budget, patience, observer, watch)
         try:
             if not self._start(nudge):  # step 0

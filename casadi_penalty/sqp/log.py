@@ -2,18 +2,25 @@
 
 from __future__ import annotations
 
+import math
+
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.result import Attempt, Iteration, Result, Way
 
-_HEADER = "iter       objective    inf_pr    inf_du      step         r   |lam-p|  fact"
+# Pyomo parses the table as IPOPT's, so it has ten columns, and those that IPOPT has are in their places.
+_HEADER = "iter       objective    inf_pr    inf_du         r     ||d|| lg(rg)   |lam-p|      step fact"
 _ROWS_A_HEADER = 25
 
 
 def print_iteration(k: int, row: Iteration) -> None:
     if k % _ROWS_A_HEADER == 0:
         print(_HEADER)
-    step = f"{row.alpha_pr:9.3g} {row.r:9.2e} {row.lam_minus_p:9.2e} {row.factorisations:5}" if k else ""
-    print(f"{k:4} {row.obj:15.8e} {row.inf_pr:9.2e} {row.inf_du:9.2e} {step}".rstrip(), flush=True)
+    added = f"{math.log10(row.regularization_size):.1f}" if row.regularization_size > 0 else "-"
+    print(
+        f"{k:4} {row.obj:15.8e} {row.inf_pr:9.2e} {row.inf_du:9.2e} {row.r:9.2e} {row.d_norm:9.2e} {added:>6}"
+        f" {row.lam_minus_p:9.2e} {row.alpha_pr:9.3g} {row.factorisations:4}",
+        flush=True,
+    )
 
 
 def print_attempt(previous: Attempt, way: Way) -> None:

@@ -42,7 +42,7 @@ class Patience(NamedTuple):
 class Monitor:
     def __init__(self, work: Workspace, options: Options) -> None:
         work.iterate.tol, self._work, self._x = options.tol, work, work.point.x
-        limits = options.acceptable_tol, options.constr_viol_tol, int(min(options.acceptable_iter, 1 << 30))
+        limits = _tolerances(options), int(min(options.acceptable_iter, 1 << 30))
         self._kernel = own = kernel.Monitor(work.iterate, work.merit, *limits)
         self._best, self._last, self._point = _Copier(own.best), _Copier(own.last), _Copier(work.point)
         self.minimises_violation = own.minimises_violation
@@ -98,6 +98,18 @@ class Monitor:
         """Return the iterate as a candidate, outside any run."""
         self._kernel.conclude(False)
         return self._last.candidate(Kind.ORDINARY)
+
+
+def _tolerances(options: Options) -> tuple[float, ...]:
+    """In the order of Tolerances in kernel/sqp/stopping.hpp."""
+    solved = options.constr_viol_tol, options.dual_inf_tol, options.compl_inf_tol
+    acceptable = (
+        options.acceptable_violation,
+        options.acceptable_dual_inf_tol,
+        options.acceptable_compl_inf_tol,
+    )
+    others = options.acceptable_tol, options.acceptable_obj_change_tol, options.diverging_iterates_tol
+    return tuple(map(float, solved + acceptable + others))
 
 
 class _Copier:

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 
@@ -37,8 +38,10 @@ _FLAG = Allowed("True or False", lambda v: isinstance(v, numbers.Integral | np.b
 _COUNT = Allowed("a whole number, 0 or more", lambda v: _is_number(v) and v >= 0 and v % 1 == 0)
 _STRIDE = Allowed("a whole number, 1 or more", lambda v: _COUNT.test(v) and v >= 1)
 _LIMIT = Allowed("a positive number", lambda v: _is_number(v) and v > 0)
+_CHANGE = Allowed("a number, 0 or more", lambda v: _is_number(v) and v >= 0)
 _POSITIVE = _between(0, math.inf)
 _CALLABLE = Allowed("a callable", lambda v: v is None or callable(v))
+_FUNCTION = Allowed("a casadi.Function", lambda v: v is None or isinstance(v, ca.Function))
 _FLAGS = Allowed(
     "a list of booleans",
     lambda v: v is None or (isinstance(v, list | tuple | np.ndarray) and all(map(_FLAG.test, v))),
@@ -53,15 +56,31 @@ def _option(default: Any, allowed: Allowed, meaning: str) -> Any:
 class Options:
     max_iter: int = _option(1000, _COUNT, "Stop after this many iterations.")
     max_wall_time: float = _option(math.inf, _LIMIT, "Stop after this many seconds of one solve.")
+    max_cpu_time: float = _option(math.inf, _LIMIT, "Or after this many seconds of the process's CPU time.")
     tol: float = _option(1e-8, _between(0, 1), "Relative tolerance on violation and stationarity.")
     constr_viol_tol: float = _option(
         math.inf, _LIMIT, "No success leaves a row violated by more than this, in its own units."
     )
+    dual_inf_tol: float = _option(
+        math.inf, _LIMIT, "At a solution no entry of ∇L exceeds this, in your units."
+    )
+    compl_inf_tol: float = _option(math.inf, _LIMIT, "Nor does a multiplier times the distance to its limit.")
     acceptable_tol: float = _option(
         1e-6, _POSITIVE, "A point within this tolerance is acceptable, if `tol` cannot be reached."
     )
     acceptable_iter: int = _option(
         15, _COUNT, "Stop after this many acceptable iterates in a row; 0 for never."
+    )
+    acceptable_constr_viol_tol: float = _option(
+        math.inf, _LIMIT, "If given, `constr_viol_tol` for an acceptable point."
+    )
+    acceptable_dual_inf_tol: float = _option(math.inf, _LIMIT, "`dual_inf_tol` for an acceptable point.")
+    acceptable_compl_inf_tol: float = _option(math.inf, _LIMIT, "`compl_inf_tol` for an acceptable point.")
+    acceptable_obj_change_tol: float = _option(
+        math.inf, _CHANGE, "The step to an acceptable point changes f by at most this times max(1, abs(f))."
+    )
+    diverging_iterates_tol: float = _option(
+        math.inf, _LIMIT, "If given, the size of a variable at which the problem counts as unbounded."
     )
     retry: bool = _option(True, _FLAG, "Before giving up, try again in other ways.")
     print_level: int = _option(1, _one_of(0, 1, 2), "Print nothing, a summary, or every iteration too.")
@@ -71,6 +90,9 @@ class Options:
         _one_of("auto", "exact", "gauss-newton", "bfgs"),
         "`auto` is exact where CasADi can give it, and BFGS under the paper's rule.",
     )
+    grad_f: Any = _option(None, _FUNCTION, "Your own gradient: (x, p) to (f, ∇f).")
+    jac_g: Any = _option(None, _FUNCTION, "Your own Jacobian: (x, p) to (g, ∂g/∂x).")
+    hess_lag: Any = _option(None, _FUNCTION, "Your own Hessian: (x, p, lam_f, lam_g) to its upper triangle.")
     codegen: str = _option(
         "auto", _one_of("auto", "on", "off"), "Compile the model to C: when it pays, always, or never."
     )
@@ -92,6 +114,17 @@ class Options:
     maximise: bool = _option(
         False, _FLAG, "Find a maximum of f, with `nlpsol` or Opti; the multipliers change sign."
     )
+
+    @property
+    def acceptable_violation(self) -> float:
+        given = self.acceptable_constr_viol_tol
+        return given if given < math.inf else self.constr_viol_tol
+
+    @property
+    def derivatives(self) -> dict[str, ca.Function]:
+        """Those that are given."""
+        given = {"grad_f": self.grad_f, "jac_g": self.jac_g, "hess_lag": self.hess_lag}
+        return {name: function for name, function in given.items() if function is not None}
 
     @classmethod
     def parse(cls, given: Mapping[str, Any] | None) -> Options:

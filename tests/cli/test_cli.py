@@ -154,7 +154,7 @@ def test_run_puts_this_solver_in_ipopts_place(tmp_path, capsys):
         "x = casadi.SX.sym('x')\n"
         "nlp = {'x': x, 'f': (x - neighbour_of_script.TARGET) ** 2}\n"
         "solver = casadi.nlpsol('s', 'ipopt', nlp, {'ipopt.print_level': 0})\n"
-        "print(__name__, solver()['x'], 'message' in solver.stats(), sys.argv[1:])\n"
+        "print(__name__, round(float(solver()['x'])), 'message' in solver.stats(), sys.argv[1:])\n"
         "raise RuntimeError('its own')"
     )
     assert main(["run", str(script), "--help", "a b"]) == 1

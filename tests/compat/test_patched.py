@@ -1,5 +1,6 @@
 """patched(), on CasADi itself and on the real rockit, do-mpc and AeroSandbox."""
 
+import copy
 import warnings
 
 import casadi as ca
@@ -105,8 +106,9 @@ def test_casadi_is_left_as_it_was():
     [
         ({"ipopt.tol": 1e-4, "ipopt": {"max_iter": 7}}, {"tol": 1e-4, "max_iter": 7}),
         ({"ipopt": {"constr_viol_tol": 1e-10, "tol": 1e-6}}, {"tol": 1e-6, "constr_viol_tol": 1e-10}),
-        ({"ipopt.dual_inf_tol": 1.0}, {"tol": 1e-8}),
-        ({"ipopt": {"max_cpu_time": 3, "max_wall_time": 5}}, {"max_wall_time": 3}),
+        ({"ipopt.dual_inf_tol": 1.0}, {"dual_inf_tol": 1.0}),
+        ({"ipopt": {"max_cpu_time": 3, "max_wall_time": 5}}, {"max_cpu_time": 3, "max_wall_time": 5}),
+        ({"expand": True, "postpone_expand": True}, {}),
         ({"ipopt.hessian_approximation": "limited-memory"}, {"hessian": "bfgs"}),
         (
             {"ipopt.print_level": 5, "jit": True, "expand": True},
@@ -220,3 +222,83 @@ def test_toolbox_agrees_with_its_ipopt_answer(solve, name):
         answer, ours = solve(name)
     assert is_ours(ours) and not is_ours(theirs)
     assert answer == pytest.approx(expected, rel=1e-4, abs=1e-4)
+
+
+SILENT = {"print_time": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+
+
+def highest(opti):
+    """Maximise x + y in a disc, with x ≤ 0.6."""
+    x = opti.variable(2)
+    opti.minimize(x[0] + x[1])
+    opti.subject_to([x[0] <= 0.6, ca.sumsqr(x) <= 1])
+    opti.solver("ipopt", SILENT | {"ipopt.obj_scaling_factor": -1})
+    return opti, x
+
+
+@pytest.mark.parametrize(
+    "duplicate", [copy.copy, copy.deepcopy, ca.Opti, lambda opti: opti.copy(), lambda opti: opti.debug]
+)
+def test_a_copy_keeps_the_solver(duplicate):
+    with casadi_penalty.patched(replace="ipopt"):
+        opti, x = highest(ca.Opti())
+        solution = copy.deepcopy(duplicate(opti).solve())
+    assert solution.value(x) == pytest.approx([0.6, 0.8]) and "message" in solution.stats()
+
+
+def test_debug_answers_as_under_ipopt():
+    def members():
+        opti, x = highest(ca.Opti())
+        opti.set_linear_scale(x, [2, 3])
+        opti.set_initial(x, 0.1)
+        opti.solve()
+        debug, solver = opti.debug, opti.debug.casadi_solver
+        jacobian = solver.get_function("nlp_jac_g")(debug.res()["x"], [])[1]
+        assert solver.stats()["success"]
+        return debug.arg(), debug.res(), solver(**debug.arg()), {"jacobian": jacobian}
+
+    expected = members()
+    with casadi_penalty.patched(replace="ipopt"):
+        for ours, theirs in zip(members(), expected, strict=True):
+            assert ours.keys() == theirs.keys()
+            for key, value in ours.items():
+                assert value.elements() == pytest.approx(theirs[key].elements(), abs=1e-6), key
+
+
+def test_ipopts_file_of_options_is_read_in_its_place(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ipopt.opt").write_text("max_iter 1\n")
+    with casadi_penalty.patched(replace="ipopt"):
+        assert highest(ca.Opti())[0].solve_limited().stats()["iter_count"] == 1
+
+
+@pytest.mark.parametrize("way", ["rootfinder", "qpsol", "earlier solver", "earlier Opti", "saved graph"])
+def test_ipopt_never_runs_without_a_word(way):
+    x, inner = ca.MX.sym("x"), {"nlpsol": "ipopt", "nlpsol_options": SILENT}
+    solver, opti = ca.nlpsol("early", "ipopt", {"x": x, "f": x**2}, SILENT), highest(ca.Opti())[0]
+    saved = ca.Function("graph", [x], [solver(x0=x)["x"]]).serialize()
+    ways = {
+        "rootfinder": lambda: ca.rootfinder("root", "nlpsol", {"x": x, "g": x - 1}, inner),
+        "qpsol": lambda: ca.qpsol("qp", "nlpsol", {"x": x, "f": x**2}, inner),
+        "earlier solver": solver,
+        "earlier Opti": lambda: opti.solve(),
+        "saved graph": lambda: ca.Function.deserialize(saved),
+    }
+    with (
+        casadi_penalty.patched(replace="ipopt"),
+        pytest.warns(UserWarning, match="casadi_penalty is not used"),
+    ):
+        ways[way]()
+
+
+def test_what_could_not_be_loaded_is_not_saved(tmp_path):
+    x = ca.MX.sym("x")
+    with casadi_penalty.patched(replace="ipopt"):
+        solver, (opti, y) = ca.nlpsol("solver", "ipopt", {"x": x, "f": x**2}), highest(ca.Opti())
+        function, graph = opti.to_function("f", [y], [y]), ca.Function("graph", [x], [solver(x0=x)["x"]])
+        with pytest.raises(RuntimeError, match="cannot save 'graph'"):
+            graph.serialize()
+    for own in solver, function:
+        with pytest.raises(RuntimeError, match="cannot save"):
+            own.save(str(tmp_path / "f.casadi"))
+    assert not list(tmp_path.iterdir())

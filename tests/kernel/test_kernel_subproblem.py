@@ -256,7 +256,7 @@ def test_rows_that_no_step_can_help_reach_their_price():
 
 def test_the_time_limit_acts_between_factorisations():
     qp = draw(0).load()
-    qp.set_time_limit(0)
+    qp.set_time_limit(0, np.inf)
     with pytest.raises(kernel.OutOfTime):
         qp.interior_point(10, 1e-8)
     assert qp.factorisations == 0

@@ -50,7 +50,7 @@ def test_ctrl_c_reaches_into_the_kernel():
     qp.prepare()
     assert qp.interior_point(1e30, 0) == kernel.SOLVED
     whole = qp.factorisations
-    qp.set_time_limit(np.inf)
+    qp.set_time_limit(np.inf, np.inf)
     with pytest.raises(KeyboardInterrupt):
         threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
         qp.interior_point(1e30, 0)

@@ -1,6 +1,9 @@
 """IPOPT's and CasADi's options are honoured, refused or warned of, in every spelling."""
 
+import time
+
 import casadi as ca
+import numpy as np
 import pytest
 
 import casadi_penalty
@@ -70,6 +73,64 @@ def test_the_limit_on_violation_is_absolute(given, limit):
     solver = make(CIRCLE, {"ipopt": {"tol": 1e-2, "print_level": 0} | given})
     assert float(solver(x0=[1000, 0], lbg=2e6, ubg=2e6)["g"]) == pytest.approx(2e6, abs=limit, rel=0)
     assert solver.stats()["success"]
+
+
+@pytest.mark.parametrize("name", ["dual_inf_tol", "compl_inf_tol", "constr_viol_tol"])
+@pytest.mark.parametrize("seed", range(8))
+def test_a_side_tolerance_is_absolute_in_any_units(name, seed):
+    rng = np.random.default_rng(seed)
+    f = 10.0 ** rng.integers(-3, 6) * ca.sum1((X - 2 * rng.standard_normal(2)) ** 4)
+    g = 10.0 ** rng.integers(-2, 4) * ca.vertcat(ca.sumsqr(X) - 3, X[0] + X[1] ** 3 - 0.5)
+    solver = make({"x": X, "f": f, "g": g}, {"ipopt": {"tol": 0.1, name: 1e-7, "print_level": 0}})
+    found = solver(x0=0.3, ubg=0)
+    residuals = {
+        "dual_inf_tol": ca.fabs(ca.gradient(f + ca.dot(found["lam_g"], g), X)),
+        "compl_inf_tol": -found["lam_g"] * g,
+        "constr_viol_tol": g,
+    }
+    assert solver.stats()["return_status"] == "Solve_Succeeded"
+    assert ca.Function("residual", [X], [residuals[name]])(found["x"]).full().max() <= 1e-7
+
+
+@pytest.mark.parametrize(
+    ("limit", "closest"),
+    [({}, 1e-2), ({"acceptable_dual_inf_tol": 1e-9}, 0), ({"acceptable_obj_change_tol": 1e-13}, 0)],
+    ids=str,
+)
+def test_an_acceptable_point_meets_its_side_tolerances(limit, closest):
+    loose = {"tol": 1e-30, "acceptable_tol": 0.1, "acceptable_iter": 1, "print_level": 0}
+    solver = make({"x": X, "f": ca.sum1(X**4)}, {"ipopt": loose | limit})
+    found = abs(float(solver(x0=1)["x"][0]))
+    assert solver.stats()["success"] and (found > closest if closest else found < 1e-3)
+
+
+def test_time_spent_waiting_is_no_cpu_time():
+    waits = [0.3]
+    pause = {"iteration_callback": lambda _: time.sleep(waits.pop() if waits else 0), "print_level": 0}
+    for limit, status in (0.2, "Solve_Succeeded"), (1e-9, "Maximum_WallTime_Exceeded"):
+        solver = make(VALLEY, pause | {"ipopt.max_cpu_time": limit, "ipopt.max_wall_time": 100})
+        solver(x0=[-1.2, 1])
+        assert solver.stats()["return_status"] == status
+
+
+def test_the_size_at_which_iterates_diverge():
+    solver = make({"x": X, "f": ca.sumsqr(X - 500) ** 2}, {"ipopt.diverging_iterates_tol": 100})
+    solver()
+    assert solver.stats()["return_status"] == "Diverging_Iterates"
+
+
+@pytest.mark.filterwarnings("ignore:casadi_penalty ignores")
+def test_the_dict_overrides_the_file_and_may_nest(tmp_path):
+    (path := tmp_path / "my.opt").write_text('max_iter 1\noutput_file "my # log.txt"\n')
+    given = {"option_file_name": str(path), "max_iter": 3, "resto": {"tol": 1}, "mu_target": 1e-9}
+    solver = make(VALLEY, {"ipopt": given, "equality": []})
+    solver(x0=[-1.2, 1])
+    assert solver.stats()["iter_count"] == 3
+
+
+def test_an_empty_bound_is_zero_as_in_casadi():
+    found = make({"x": X, "f": ca.sumsqr(X - 2), "g": X[0] + X[1] - 1}, {})(lbg=[], ubg=ca.DM())
+    assert found["x"].elements() == pytest.approx([0.5, 0.5])
 
 
 def test_a_file_of_options(tmp_path):

@@ -62,7 +62,7 @@ def solve(solving: Solving, request: Request, options: Options) -> OcpSolution:
         inner = replace(inner, tol=min(inner.tol, max(_BELOW_MESH * request.mesh_tol, _TIGHTEST)))
     is_named = bool(request.named) or request.grid is not None
     is_shown = options.print_level == 1 and options.iteration_callback is None
-    with CallBudget(options.max_wall_time) as budget, StatusLine(is_shown):
+    with CallBudget(min(options.max_wall_time, options.max_cpu_time)) as budget, StatusLine(is_shown):
         model = solving.stated()
         solves = Solves(solving, inner, budget, watched=is_named or request.mesh_tol is not None)
         openings = Openings(

@@ -62,7 +62,17 @@ void bind_monitor(nb::module_& module) {
                           self.inf_du);
   });
   nb::class_<Monitor>(module, "Monitor")
-      .def(nb::init<Iterate&, Merit&, double, double, int>(), nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
+      .def(
+          "__init__",
+          [](Monitor* self, Iterate& iterate, Merit& merit, nb::tuple tolerances, int acceptable_iter) {
+            const auto number = [&](int k) { return nb::cast<double>(tolerances[k]); };
+            const auto limits = [&](int k) {
+              return AbsoluteLimits{number(k), number(k + 1), number(k + 2)};
+            };
+            new (self) Monitor(iterate, merit, {limits(0), limits(3), number(6), number(7), number(8)},
+                               acceptable_iter);
+          },
+          nb::keep_alive<1, 2>(), nb::keep_alive<1, 3>())
       .def("restart",
            [](Monitor& self, double iterates, nb::tuple patience) {
              const auto number = [&](int k) { return nb::cast<double>(patience[k]); };

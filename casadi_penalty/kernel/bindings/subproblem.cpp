@@ -1,6 +1,7 @@
 #include <nanobind/stl/optional.h>
 
 #include <chrono>
+#include <ctime>
 
 #include "bindings/host.hpp"
 #include "qp/solver.hpp"
@@ -17,10 +18,11 @@ class Interrupts {
   using Clock = std::chrono::steady_clock;
 
  public:
-  explicit Interrupts(double seconds) : seconds_(seconds) {}
+  Interrupts(double seconds, double cpu_seconds)
+      : seconds_(seconds), cpu_deadline_(cpu_seconds < kInfinity ? cpu_time() + cpu_seconds : kInfinity) {}
   void operator()() {
     const double elapsed = std::chrono::duration<double>(Clock::now() - start_).count();
-    if (elapsed > seconds_) throw OutOfTime();
+    if (elapsed > seconds_ || (cpu_deadline_ < kInfinity && cpu_time() > cpu_deadline_)) throw OutOfTime();
     if (elapsed < next_look_) return;
     next_look_ = elapsed + kBetweenLooks;
     const nb::gil_scoped_acquire locked;
@@ -28,9 +30,11 @@ class Interrupts {
   }
 
  private:
+  static double cpu_time() { return double(std::clock()) / CLOCKS_PER_SEC; }
+
   static constexpr double kBetweenLooks = 0.05;
   Clock::time_point start_ = Clock::now();
-  double seconds_, next_look_ = kBetweenLooks;
+  double seconds_, cpu_deadline_, next_look_ = kBetweenLooks;
 };
 
 void bind_ldl(nb::module_& module) {
@@ -252,7 +256,8 @@ void bind_subproblem(nb::module_& module) {
            })
       .def(
           "prepare", [](QpSolver& self) { self.kkt.prepare(); }, Unlocked())
-      .def("set_time_limit", [](QpSolver& self, double seconds) { self.kkt.poll = Interrupts(seconds); })
+      .def("set_time_limit", [](QpSolver& self, double seconds,
+                                double cpu_seconds) { self.kkt.poll = Interrupts(seconds, cpu_seconds); })
       .def(
           "active_set",
           [](QpSolver& self, int most_steps, int most_swaps) {

@@ -27,8 +27,8 @@ class Monitor {
   Mark best, last;
   double least_minimum = kInfinity;  // the least violation at which the run has found it stationary
 
-  Monitor(Iterate& iterate, Merit& merit, double acceptable_tol, double constr_viol_tol, int acceptable_iter)
-      : test(iterate, acceptable_tol, constr_viol_tol),
+  Monitor(Iterate& iterate, Merit& merit, const Tolerances& tolerances, int acceptable_iter)
+      : test(iterate, tolerances),
         best(iterate.qp.n, iterate.qp.m),
         last(best),
         iterate_(iterate),

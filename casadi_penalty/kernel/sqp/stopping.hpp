@@ -8,25 +8,37 @@ namespace penalty {
 // The numbers of Kind in sqp/outcome.py.
 enum class Kind { kOther, kAcceptable, kStationary, kUnbounded, kInfeasible, kUndefined };
 
+// Limits in the user's own units, as IPOPT has them beside its relative tolerance.
+struct AbsoluteLimits {
+  double violation, stationarity, complementarity;
+};
+
+// The options that say when a run ends, but for `tol`, which is the iterate's.
+struct Tolerances {
+  AbsoluteLimits solved, acceptable;
+  double acceptable_tol, acceptable_cost_change, diverging;
+};
+
 // Each test takes a `probe`, which evaluates the constraints at the trial point. Few points need it.
 class StoppingTest {
  public:
-  StoppingTest(Iterate& iterate, double acceptable_tol, double constr_viol_tol)
+  StoppingTest(Iterate& iterate, const Tolerances& tolerances)
       : iterate_(iterate),
         model_(iterate.model),
         qp_(iterate.qp),
         scaling_(iterate.scaling),
         point_(iterate.point),
         residuals_(iterate.residuals),
-        acceptable_tol_(acceptable_tol),
-        constr_viol_tol_(constr_viol_tol),
+        tolerances_(tolerances),
         peak_(qp_.n),
         terms_(qp_.m),
         resolution_(qp_.m) {}
 
   // A run starts at the iterate.
   void restart() {
-    x_limit_ = tuning.divergence * std::max(1.0, max_norm(point_.x));
+    x_limit_ = tolerances_.diverging;
+    if (x_limit_ == kInfinity) x_limit_ = tuning.divergence * std::max(1.0, max_norm(point_.x));
+    last_f_ = kInfinity;
     f_limit_ = point_.f - tuning.divergence * std::max({1.0, std::abs(point_.f), 1 / scaling_.cost});
     std::fill(peak_.begin(), peak_.end(), 0.0);
     std::fill(reach_.begin(), reach_.end(), 0.0);
@@ -39,13 +51,16 @@ class StoppingTest {
     const double tol = iterate_.tol;
     note_sizes();
     settled_ = length == 1 && moved <= tol && qp_.proximal <= tuning.newton_damping;
-    const auto passes = [&](double tolerance) {
-      return is_near(std::max(tuning.rounding_cap * tol, tolerance)) &&
+    const auto passes = [&](double tolerance, const AbsoluteLimits& limits) {
+      return is_near(std::max(tuning.rounding_cap * tol, tolerance), limits) &&
              holds_entrywise(tolerance, moved > tuning.travelling) &&
              holds_in_any_units(share_of_terms(tolerance), probe);
     };
-    if (passes(tol)) return Kind::kStationary;
-    if (passes(acceptable_tol_)) return Kind::kAcceptable;
+    const double change = std::abs(point_.f - std::exchange(last_f_, point_.f));
+    if (passes(tol, tolerances_.solved)) return Kind::kStationary;
+    if (change <= tolerances_.acceptable_cost_change * std::max(1.0, std::abs(point_.f)) &&
+        passes(tolerances_.acceptable_tol, tolerances_.acceptable))
+      return Kind::kAcceptable;
     return point_.f < f_limit_ || max_norm(point_.x) > x_limit_ ? Kind::kUnbounded : Kind::kOther;
   }
 
@@ -58,9 +73,12 @@ class StoppingTest {
     const double residual = model_.hessian_entries ? residuals_.kkt : residuals_.violation;
     if (residual > std::max(tuning.close, tol))
       return minimises_violation(tuning.close) ? Kind::kInfeasible : Kind::kOther;
-    if (is_near(settled_ ? tuning.rounding_cap * tol : tol) && holds_in_any_units(std::sqrt(tol), probe))
+    if (is_near(settled_ ? tuning.rounding_cap * tol : tol, tolerances_.solved) &&
+        holds_in_any_units(std::sqrt(tol), probe))
       return Kind::kStationary;
-    const bool acceptable = is_near(acceptable_tol_) && holds_in_any_units(std::sqrt(acceptable_tol_), probe);
+    const double loose = tolerances_.acceptable_tol;
+    const bool acceptable =
+        is_near(loose, tolerances_.acceptable) && holds_in_any_units(std::sqrt(loose), probe);
     return acceptable ? Kind::kAcceptable : Kind::kOther;
   }
 
@@ -69,7 +87,7 @@ class StoppingTest {
     const Step& step = qp_.step;
     const double violation = step.initial_violation, tol = iterate_.tol;
     return step.elastic > 0 && violation - step.violation <= share / 10 * violation &&
-           (!is_feasible(tol) || violation > std::max(tuning.close, tol)) &&
+           (!is_feasible(tol, tolerances_.solved) || violation > std::max(tuning.close, tol)) &&
            std::max(max_norm(qp_.gradient), step.stationarity) <= share * step.multiplier;
   }
 
@@ -78,11 +96,29 @@ class StoppingTest {
     return std::min(tuning.rounding_cap * tolerance, std::sqrt(tolerance));
   }
 
-  bool is_feasible(double tolerance) const {
-    return residuals_.relative_primal <= tolerance && residuals_.primal <= constr_viol_tol_;
+  bool is_feasible(double tolerance, const AbsoluteLimits& limits) const {
+    return residuals_.relative_primal <= tolerance && residuals_.primal <= limits.violation;
   }
-  bool is_near(double tolerance) const {
-    return residuals_.relative_dual <= tolerance && is_feasible(tolerance);
+  bool is_near(double tolerance, const AbsoluteLimits& limits) {
+    return residuals_.relative_dual <= tolerance && is_feasible(tolerance, limits) &&
+           residuals_.dual <= limits.stationarity &&
+           (limits.complementarity == kInfinity || complementarity() <= limits.complementarity);
+  }
+
+  // The largest product of a multiplier and the distance to its limit, beyond that distance's rounding error.
+  double complementarity() {
+    measure_terms();
+    double largest = 0;
+    for (int j = 0; j < qp_.n; ++j)
+      if (point_.lam_x[j] != 0)
+        largest = std::max(largest, std::abs(point_.lam_x[j]) * residuals_.room_downhill(model_, point_, j));
+    for (int i = 0; i < qp_.m; ++i) {
+      if (point_.lam[i] == 0 || model_.lbg[i] == model_.ubg[i]) continue;
+      const double rounding = 4 * kEpsilon * (terms_[i] + std::abs(point_.g[i]));
+      largest =
+          std::max(largest, std::abs(point_.lam[i]) * (Residuals::room_of_row(model_, point_, i) - rounding));
+    }
+    return largest;
   }
 
   // Where all of an entry's terms vanish at the solution, their sizes on the way there are all that is left.
@@ -216,8 +252,8 @@ class StoppingTest {
   const Scaling& scaling_;
   const Point& point_;
   const Residuals& residuals_;
-  double acceptable_tol_, constr_viol_tol_;
-  double x_limit_ = kInfinity, f_limit_ = -kInfinity;
+  Tolerances tolerances_;
+  double x_limit_ = kInfinity, f_limit_ = -kInfinity, last_f_ = 0;
   bool settled_ = false;  // whether Newton's step to the iterate was within the tolerance
   bool measured_ = false, curved_ = false;
   // Σ|∂f/∂x · x|, and its largest in this run; the largest scaled derivative, here and at the last iterate.

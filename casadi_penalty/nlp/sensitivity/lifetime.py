@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 
+TOKEN = "casadi_penalty_keep_alive"
 _owned: dict[object, tuple[ca.WeakRef, ca.Callback]] = {}
 
 
@@ -13,7 +14,7 @@ def keep_alive(callback: ca.Callback, scalar: Any) -> Any:
     """Return `scalar` passed through a token. `callback` lives as long as any graph that holds the result."""
     release_unused()
     value = ca.MX.sym("value")
-    token = ca.Function("keep_alive", [value], [value], {"never_inline": True})
+    token = ca.Function(TOKEN, [value], [value], {"never_inline": True})
     _owned[object()] = ca.WeakRef(token), callback
     return token(scalar)
 
