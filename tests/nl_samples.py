@@ -35,16 +35,19 @@ def text(body=BODY, **counts):
     return header(**counts) + "".join(lines)
 
 
-def binary(order="<", body=BODY):
-    content = header(form="b", arithmetic=1 if order == "<" else 2).encode()
+def binary(order="<", body=BODY, form="b"):
+    content = header(form=form, arithmetic=1 if order == "<" else 2).encode()
+    whole = "q" if form == "h" else "i"
+    kinds = {"s": "h", "l": "i", "o": whole if form == "b" else "h"}
     for key, *fields in body:
         content += key.encode()
         for field in fields:
             if isinstance(field, str):
                 content += struct.pack(f"{order}i", len(field)) + field.encode()
             else:
-                kind = "d" if isinstance(field, float) else "h" if key == "s" else "i"
-                content += struct.pack(order + kind, field)
+                content += struct.pack(
+                    order + ("d" if isinstance(field, float) else kinds.get(key, whole)), field
+                )
     return content
 
 

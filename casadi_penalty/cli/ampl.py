@@ -6,6 +6,7 @@ import locale
 import math
 import os
 import re
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -16,12 +17,12 @@ from casadi_penalty import __version__
 from casadi_penalty.arrays import Vector
 from casadi_penalty.cli import ampl_options
 from casadi_penalty.files import write_file
-from casadi_penalty.nl.reader import NlModel, other_sign, read_with_header
+from casadi_penalty.nl.reader import NlModel, other_sign, read_file
 from casadi_penalty.nl.records import NlError
-from casadi_penalty.nl.sol_file import sol_text
+from casadi_penalty.nl.sol_file import ENDINGS, sol_text
 from casadi_penalty.nlp.reuse import LastSolver
 from casadi_penalty.sqp.options import DECLARED, Options
-from casadi_penalty.sqp.result import Point, Status
+from casadi_penalty.sqp.result import Point, Result, Status
 
 _NAME = f"casadi-penalty {__version__}"
 _USAGE = """usage: casadi-penalty [flags] STUB[.nl] [-AMPL] [name=value ...]
@@ -31,7 +32,7 @@ _USAGE = """usage: casadi-penalty [flags] STUB[.nl] [-AMPL] [name=value ...]
   -=         list the options
   -?         show this"""
 # -e keeps other solvers from echoing their options, which this one never does.
-_FLAGS = ("-AMPL", "-s", "-v", "-=", "-?", "-e", "--")
+_FLAGS = ("-AMPL", "-s", "-v", "-=", "-?", "-e", "--", "--version")
 # The bits of `wantsol`.
 _WRITE, _SHOW_VALUES, _SHOW_DUALS, _QUIET = 1, 2, 4, 8
 
@@ -40,6 +41,8 @@ def is_call(arguments: Sequence[str]) -> bool:
     if not arguments or arguments[0] in ("solve", "export", "run"):
         return list(arguments[1:2]) == ["-AMPL"]
     first = arguments[0]
+    if first == "--version":
+        return Path(sys.argv[0]).stem == "penalty"
     return "-AMPL" in arguments or first in _FLAGS or _files(first)[0].is_file() or first.endswith(".nl")
 
 
@@ -49,6 +52,9 @@ def serve(arguments: Sequence[str]) -> None:
     words = [word for word in arguments if word not in _FLAGS]
     if "-v" in flags:
         print(f"{_NAME} (CasADi {ca.__version__})")
+    elif "--version" in flags:
+        # Pyomo's newer interfaces to IPOPT take a program only if this starts with IPOPT's name and version.
+        print(f"Ipopt 3.14.0 protocol, spoken by {_NAME}")
     elif "-=" in flags:
         for name in ampl_options.IN_TEXT:
             print(f"{name:34}{DECLARED[name].metadata['meaning']}")
@@ -80,17 +86,19 @@ def _files(stub: str) -> tuple[Path, Path]:
 
 def _answer(nl: Path, sol: Path, options: Options, wantsol: int) -> None:
     try:
-        header, model = read_with_header(nl)
+        file = read_file(nl)
     except NlError as error:
         raise NlError(_with_hint(str(error), nl)) from None
-    status, message, point = _solve(model, options)
-    message = _with_hint(message, nl)
+    model = file.model
+    status, figures, explanation, point = _solve(model, options)
+    summary, explanation = f"{_NAME}: {status}{figures}", _with_hint(explanation, nl)
+    point = file.complementarity.in_file(point)
     if wantsol & _WRITE:
         # Pyomo reads it in the locale's encoding.
-        text = sol_text(header, model, status, message, point).replace("\n", os.linesep)
+        text = sol_text(file, status, summary, explanation, point).replace("\n", os.linesep)
         write_file(sol, text.encode(locale.getpreferredencoding(False), "replace"))
     if not wantsol & _QUIET:
-        print(message)
+        print(f"{summary}\n{explanation}".rstrip())
     if wantsol & _SHOW_VALUES:
         _show("variable", "value", model.variable_names, point.x)
     if wantsol & _SHOW_DUALS:
@@ -107,7 +115,8 @@ def _with_hint(message: str, nl: Path) -> str:
     )
 
 
-def _solve(model: NlModel, options: Options) -> tuple[Status, str, Point]:
+def _solve(model: NlModel, options: Options) -> tuple[Status, str, str, Point]:
+    """Return the status, the figures that follow it, why the solve failed, and the point."""
     given = model.arguments
     # `nlpsol` takes crossed bounds for a mistake. A modelling system expects to hear "infeasible".
     for names, lower, upper in (
@@ -118,17 +127,26 @@ def _solve(model: NlModel, options: Options) -> tuple[Status, str, Point]:
             why = f"The lower bound of {names[k]}, {lower[k]:g}, is above its upper bound, {upper[k]:g}."
             rows = np.zeros(len(model.row_names))
             start = Point(given["x0"], math.nan, rows, np.zeros_like(given["x0"]), rows)
-            return Status.INFEASIBLE, f"{_NAME}: {Status.INFEASIBLE}\n{why}", start
+            return Status.INFEASIBLE, "", why, start
     result = LastSolver().solve(model.problem, options, None, **given)
     objective = model.objective(result.point.f)
-    if model.maximise and options.print_level:
-        print(f"Maximised objective: {objective:.10g}. The figures above are for its negative.")
-    message = f"{_NAME}: {result.status}; objective {objective:.10g}; {result.iter_count} iterations"
-    return result.status, message if result.success else f"{message}\n{result.message}", result.point
+    if options.print_level:
+        if model.maximise:
+            print(f"Maximised objective: {objective:.10g}. The figures above are for its negative.")
+        _print_totals(result)
+    figures = f"; objective {objective:.10g}; {result.iter_count} iterations"
+    return result.status, figures, "" if result.success else result.message, result.point
+
+
+def _print_totals(result: Result) -> None:
+    """Pyomo and IDAES look for these lines of IPOPT's log."""
+    print(f"\nNumber of Iterations....: {result.iter_count}")
+    print(f"Total seconds in {_NAME} = {result.effort['t_wall_total']:.3f}")
+    print(f"EXIT: {ENDINGS[result.status][1]}")
 
 
 def _show(kind: str, title: str, names: Sequence[str], values: Vector) -> None:
     width = max(map(len, [kind, *names])) + 2
     print(f"\n{kind:{width}}{title}")
-    for name, value in zip(names, values.tolist(), strict=True):
+    for name, value in zip(names, values.tolist(), strict=False):
         print(f"{name:{width}}{value!r}")

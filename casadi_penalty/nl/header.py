@@ -7,7 +7,9 @@ from dataclasses import dataclass
 
 from casadi_penalty.nl.records import BinaryRecords, Records, TextRecords, decode
 
-_BINARY_HEADER = re.compile(rb"b(?:[^\n]*\n){10}")
+_BINARY_HEADER = re.compile(rb"[bzhBZH](?:[^\n]*\n){10}")
+# For each binary form, the C types of its whole numbers and of its opcodes, as `struct` spells them.
+_BINARY_FORMS = {"b": "ii", "z": "ih", "h": "qh"}
 # The fewest and most counts that are read from each line after the first.
 _COUNTS = ((3, 6), (2, 2), (2, 2), (2, 3), (2, 3), (2, 5), (2, 2), (2, 2), (5, 5))
 _BYTE_ORDERS = {0: "=", 1: "<", 2: ">"}
@@ -40,19 +42,19 @@ def read_header(name: str, content: bytes) -> tuple[Header, Records]:
         raise text.error("the file is empty.")
     if content.startswith(_ARCHIVES):
         raise text.error("the file is compressed. Unpack it first.", line=1)
-    if not re.match(r"[gb]\s*(\d|$)", first):
+    if not re.match(r"[gbzh]\s*(\d|$)", first, re.IGNORECASE):
         raise text.error(f"this is not a .nl file: one starts like 'g3 1 1 0', not {first[:20]!r}.")
     lines, counts = zip(*(_counts(text, *limits) for limits in _COUNTS), strict=True)
     sizes, nonlinear, _, nonlinear_variables, machine, discrete, entries, _, defined = counts
     n, m, objectives, _, _, logical = sizes
 
     records: Records = text
-    if first[0] == "b":
+    if types := _BINARY_FORMS.get(first[0].lower()):
         if not binary:
             raise text.error("the header says that the file is binary, but it has been saved as text.")
         if machine[2] not in _BYTE_ORDERS:
             raise text.error("the file's numbers are not IEEE doubles. Write it as text.", lines[4])
-        records = BinaryRecords(name, content, binary.end(), _BYTE_ORDERS[machine[2]])
+        records = BinaryRecords(name, content, binary.end(), _BYTE_ORDERS[machine[2]], *types)
     if n == 0:
         raise text.error("the problem has no variables.", lines[0])
     if n + m + objectives > records.left():

@@ -69,6 +69,23 @@ def _piecewise(tape: Tape, operands: list[int]) -> int:
     return tape.fold(ca.OP_ADD, terms)
 
 
+def _logistic(tape: Tape, operands: list[int]) -> int:
+    """1/(1 + e⁻ˣ), in the form that does not overflow on each side of 0."""
+    (x,), one = operands, tape.constant(1.0)
+    rising, falling = tape.apply(ca.OP_EXP, x), tape.apply(ca.OP_EXP, tape.apply(ca.OP_NEG, x))
+    below = tape.apply(ca.OP_DIV, rising, tape.apply(ca.OP_ADD, one, rising))
+    above = tape.apply(ca.OP_DIV, one, tape.apply(ca.OP_ADD, one, falling))
+    return _if(tape, [tape.apply(ca.OP_LT, x, tape.constant(0.0)), below, above])
+
+
+def _signpow(tape: Tape, operands: list[int]) -> int:
+    """sign(x)·|x|ʸ. At 0, where flows often start, that form's derivatives would be NaN."""
+    x, y = operands
+    sign = tape.apply(ca.OP_SIGN, x)
+    away = tape.apply(ca.OP_MUL, sign, tape.apply(ca.OP_POW, tape.apply(ca.OP_MUL, sign, x), y))
+    return _if(tape, [sign, away, tape.apply(ca.OP_MUL, tape.apply(ca.OP_LE, y, tape.constant(1.0)), x)])
+
+
 _UNARY = {
     13: "FLOOR", 14: "CEIL", 15: "FABS", 16: "NEG", 34: "NOT", 37: "TANH", 38: "TAN", 39: "SQRT",
     40: "SINH", 41: "SIN", 43: "LOG", 44: "EXP", 45: "COSH", 46: "COS", 47: "ATANH", 49: "ATAN",
@@ -104,6 +121,8 @@ OPERATORS = {
     70: _folded(ca.OP_AND),
     71: _folded(ca.OP_OR),
     72: Operator(3, _if),  # implication
+    79: Operator(1, _logistic),
+    80: Operator(2, _signpow),
 }
 
 UNSUPPORTED = {

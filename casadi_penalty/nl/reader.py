@@ -9,12 +9,13 @@ import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, SupportsFloat
+from typing import Any, NamedTuple, SupportsFloat
 
 import casadi as ca
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.model.problem import Problem
+from casadi_penalty.nl.complementarity import Complementarity
 from casadi_penalty.nl.header import Header, read_header
 from casadi_penalty.nl.records import NlError, Records, TextRecords, decode
 from casadi_penalty.nl.segments import Segments
@@ -48,10 +49,18 @@ class NlModel:
 
 def read_nl(path: str | os.PathLike[str]) -> NlModel:
     """Read a text or binary .nl file. Its first objective is used. Raises `NlError` for a bad file."""
-    return read_with_header(Path(path))[1]
+    return read_file(Path(path)).model
 
 
-def read_with_header(path: Path) -> tuple[Header, NlModel]:
+class NlFile(NamedTuple):
+    """A model, and what it takes to answer in the terms of its file."""
+
+    model: NlModel
+    header: Header
+    complementarity: Complementarity
+
+
+def read_file(path: Path) -> NlFile:
     try:
         content = path.read_bytes()
     except OSError as error:
@@ -77,8 +86,11 @@ def read_with_header(path: Path) -> tuple[Header, NlModel]:
     for name, duals in (("lam_g0", body.duals), ("lam_x0", body.bound_duals)):
         if duals is not None:
             arguments[name] = other_sign(duals, body.maximise)
-    nlp = {"x": x, "f": values[0], "g": values[1:, :]}
-    return header, NlModel(nlp, arguments, body.maximise, variable_names, row_names[:m])
+    complementarity = Complementarity(body.conditions, arguments)
+    x, g = complementarity.extended(x, values[1:, :])
+    names = complementarity.names(variable_names, row_names[:m])
+    model = NlModel({"x": x, "f": values[0], "g": g}, arguments, body.maximise, *names)
+    return NlFile(model, header, complementarity)
 
 
 def other_sign(duals: Vector, maximise: bool) -> Vector:

@@ -168,9 +168,13 @@ class TextRecords(Records):
 
 
 class BinaryRecords(Records):
-    def __init__(self, name: str, content: bytes, offset: int, byte_order: str) -> None:
+    def __init__(
+        self, name: str, content: bytes, offset: int, byte_order: str, whole: str, opcode: str
+    ) -> None:
         self._name, self._content, self._offset = name, content, offset
-        self._struct = functools.cache(lambda layout: struct.Struct(byte_order + layout))
+        # In a layout here, `l` is four bytes in every form.
+        self._struct = functools.cache(lambda layout: struct.Struct(byte_order + layout.replace("i", whole)))
+        self._token_layouts = _TOKEN_LAYOUTS | {"o": opcode, "s": "h", "l": "l"}
 
     def error(self, what: str) -> NlError:
         return NlError(f"{self._name}, byte {self._offset}: {what}")
@@ -186,7 +190,7 @@ class BinaryRecords(Records):
 
     def fields(self, layout: str) -> list[Any]:
         if layout.endswith("w"):
-            *numbers, length = self.fields(layout[:-1] + "i")
+            *numbers, length = self.fields(layout[:-1] + "l")
             start = self._offset
             self._offset += len(self.count(length))
             return [*numbers, self._content[start : self._offset].decode(errors="replace")]
@@ -203,4 +207,4 @@ class BinaryRecords(Records):
         return self.fields(layout)
 
     def _token_field(self, key: str) -> Any:
-        return self.fields({"s": "h", "l": "i"}.get(key, _TOKEN_LAYOUTS[key]))[0]
+        return self.fields(self._token_layouts[key])[0]

@@ -11,6 +11,7 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.model.problem import Namer
+from casadi_penalty.nl.complementarity import Condition
 from casadi_penalty.nl.header import Header
 from casadi_penalty.nl.operators import ADD, COUNTED, OPERATORS, PIECEWISE, SUM, UNSUPPORTED, Build
 from casadi_penalty.nl.records import Records
@@ -38,6 +39,7 @@ class Segments:
         self.duals: Vector | None = None
         self.bound_duals: Vector | None = None
         self.variable_bounds = self.row_bounds = np.empty((2, 0))
+        self.conditions: list[Condition] = []
         self._defined: dict[int, int] = {}
         self._functions: dict[int, str] = {}
         self._seen: set[str] = set()
@@ -107,10 +109,10 @@ class Segments:
                 case "4":
                     pairs.append(records.fields("d") * 2)
                 case "5" if key == "r":
-                    raise records.error(
-                        f"{self._row_name(index)} is a complementarity constraint, which is not supported. "
-                        "State it as a ≥ 0, b ≥ 0 and a·b ≤ 0."
-                    )
+                    kind, variable = records.fields("ii")
+                    self._check_index(variable - 1, self._header.variables, "variable")
+                    self.conditions.append(Condition(index, kind, variable - 1))
+                    pairs.append([-math.inf, math.inf])
                 case other:
                     raise records.error(f"expected a kind of bound, 0 to 4, but found {other!r}.")
         bounds = np.array(pairs, dtype=float).reshape(-1, 2).T.copy()

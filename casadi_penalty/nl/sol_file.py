@@ -9,33 +9,33 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.nl.header import Header
-from casadi_penalty.nl.reader import NlModel, other_sign
+from casadi_penalty.nl.reader import NlFile, NlModel, other_sign
 from casadi_penalty.sqp.result import Point, Status
 
-# AMPL reads the hundreds: solved, infeasible (2), unbounded (3), a limit (4) or a failure (5).
-RESULT_CODES = {
-    Status.SOLVED: 0,
-    Status.ACCEPTABLE: 1,
-    Status.INFEASIBLE: 200,
-    Status.DIVERGING: 300,
-    Status.MAX_ITER: 400,
-    Status.MAX_TIME: 402,
-    Status.USER_STOP: 403,
-    Status.STALLED: 500,
-    Status.INVALID_NUMBER: 550,
+# AMPL reads the hundreds: solved, infeasible (2), unbounded (3), a limit (4) or a failure (5). Pyomo's APPSI
+# reads the words, which are IPOPT's.
+ENDINGS = {
+    Status.SOLVED: (0, "Optimal Solution Found."),
+    Status.ACCEPTABLE: (1, "Solved To Acceptable Level."),
+    Status.INFEASIBLE: (200, "Problem may be infeasible."),
+    Status.DIVERGING: (300, "Iterates diverging; problem might be unbounded."),
+    Status.MAX_ITER: (400, "Maximum Number of Iterations Exceeded."),
+    Status.MAX_TIME: (402, "Maximum CPU Time Exceeded."),
+    Status.USER_STOP: (403, "Stopped by the user."),
+    Status.STALLED: (500, "No step makes progress."),
+    Status.INVALID_NUMBER: (550, "Invalid number in the model."),
 }
 # A suffix of real numbers on the variables.
 _SUFFIX_KIND = 4
 
 
-def sol_text(header: Header, model: NlModel, status: Status, message: str, point: Point) -> str:
-    # An empty line would end the message, and so would, for JuMP, one that starts with "Options".
-    first, *rest = filter(str.strip, message.splitlines())
-    lines = [first, *(f" {line}".replace(" Options", " options") for line in rest), ""]
-    lines += _counts(header)
+def sol_text(file: NlFile, status: Status, summary: str, explanation: str, point: Point) -> str:
+    """APPSI counts lines from the top, so the message has two, as IPOPT's does."""
+    (code, words), model = ENDINGS[status], file.model
+    lines = [summary, " ".join([words, *explanation.split()]), "", *_counts(file.header)]
     lines += map(repr, other_sign(_finite(point.lam_g), model.maximise).tolist())
     lines += map(repr, point.x.tolist())
-    lines.append(f"objno 0 {RESULT_CODES[status]}")
+    lines.append(f"objno 0 {code}")
     lines += _bound_duals(model, _finite(point.lam_x))
     return "\n".join(lines) + "\n"
 
@@ -53,15 +53,15 @@ def _counts(header: Header) -> list[str]:
 
 
 def _bound_duals(model: NlModel, lam_x: Vector) -> Iterator[str]:
-    """Give them IPOPT's names, the only ones that JuMP reads."""
-    sides = ("ipopt_zL_out", "lbx", np.minimum(lam_x, 0)), ("ipopt_zU_out", "ubx", np.maximum(lam_x, 0))
+    """Give them IPOPT's names, the only ones that JuMP reads, and its order, which APPSI expects."""
+    sides = ("ipopt_zU_out", "ubx", np.maximum(lam_x, 0)), ("ipopt_zL_out", "lbx", np.minimum(lam_x, 0))
     for name, bound, multipliers in sides:
-        duals = other_sign(multipliers, model.maximise).tolist()
+        duals, limits = other_sign(multipliers, model.maximise).tolist(), model.arguments[bound].tolist()
         # Zeros are written too, since scripts look up the entry of every variable that has the bound.
-        if bounded := [k for k, value in enumerate(model.arguments[bound].tolist()) if math.isfinite(value)]:
-            yield f"suffix {_SUFFIX_KIND} {len(bounded)} {len(name) + 1} 0 0"
-            yield name
-            yield from (f"{k} {duals[k]!r}" for k in bounded)
+        bounded = [k for k in range(len(duals)) if math.isfinite(limits[k])]
+        yield f"suffix {_SUFFIX_KIND} {len(bounded)} {len(name) + 1} 0 0"
+        yield name
+        yield from (f"{k} {duals[k]!r}" for k in bounded)
 
 
 def _finite(multipliers: Vector) -> Vector:

@@ -56,6 +56,31 @@ def test_stub_is_answered(content, stub):
     assert suffixes == {"ipopt_zL_out": {0: 0}, "ipopt_zU_out": {0: 0}}
 
 
+@pytest.mark.parametrize(
+    ("kind", "bounds", "target", "x", "duals"),
+    [
+        # On a bound, x does not feel the row. Between the bounds, c = x − y is an equality.
+        (1, "2 1", -3, [1, -3], [0, 2]),
+        (1, "2 1", 6, [3, 3], [6, 0]),
+        (2, "1 -1", -6, [-3, -3], [-6, 0]),
+        (3, "0 1 5", 6, [3, 3], [6, 0]),
+        (3, "0 1 2", 6, [2, 6], [0, 4]),
+        (1, "0 1 2", 6, [2, 2], [8, -4]),
+        (3, "4 2", 6, [2, 6], [0, 4]),
+        (0, "3", 6, [3, 3], [6, 0]),
+    ],
+)
+def test_a_complementarity_is_answered_in_the_files_own_terms(kind, bounds, target, x, duals):
+    """Minimise x² + (y − target)², where x − y complements x."""
+    body = f"C0|n0|O0 0|o0|o77|v0|o77|o1|v1|n{target}|x2|0 2|1 {target}|"
+    body += f"r|5 {kind} 1|b|{bounds}|3|J0 2|0 1|1 -1|"
+    Path("m.nl").write_text(samples.header(m=1, entries=(2, 0)) + body.replace("|", "\n"))
+    assert main(["m", "-AMPL"]) == 0
+    _, numbers, code, suffixes = answer()
+    assert code == 0 and numbers[4:8] == [1, 1, 2, 2] and numbers[9:] == pytest.approx(x, abs=1e-6)
+    assert [numbers[8], sum(own.get(0, 0) for own in suffixes.values())] == pytest.approx(duals, abs=1e-5)
+
+
 def test_what_jump_writes_and_reads():
     Path("model.nl").write_text(JUMP)
     assert main(["model.nl", "-AMPL", "print_level=0"]) == 0
@@ -110,6 +135,12 @@ def test_the_command_line_overrides_the_environment(variable, monkeypatch):
     monkeypatch.setenv(variable, ' tol=1e-5\n max_iter 3  rule="classic" retry=no')
     options = ampl_options.read(["max_iter=9"])[0]
     assert (options.tol, options.max_iter, options.rule, options.retry) == (1e-5, 9, "classic", False)
+
+
+def test_the_file_of_options_overrides_the_command_line_and_may_hold_ours():
+    Path("a.opt").write_text("MAX_ITER 4\nretry no\nmax_iter 5\n", encoding="utf-8-sig")
+    options = ampl_options.read(["max_iter=9", "tol=1e-3", "dual_inf_tol=1e-9", "option_file_name=a.opt"])[0]
+    assert (options.max_iter, options.retry, options.tol, options.dual_inf_tol) == (4, False, 1e-3, 1e-9)
 
 
 def test_ipopts_options(capsys):

@@ -4,16 +4,19 @@ import math
 import os
 import re
 import shutil
+import subprocess
 import sys
 import sysconfig
 from pathlib import Path
 
 import pyomo.environ as pyo
 import pytest
-from pyomo import dae
+from pyomo import dae, mpec
+from pyomo.common import Executable
 from pyomo.common.errors import ApplicationError
 
 import casadi_penalty
+from casadi_penalty.cli.ampl_options import VARIABLES
 
 SUFFIXES = ("dual", "ipopt_zL_out", "ipopt_zU_out")
 
@@ -160,6 +163,57 @@ def test_a_dae_model(solver):
 def test_equations_without_an_objective(solver):
     pyo.assert_optimal_termination(solver.solve(model := square()))
     assert (model.x.value, model.y.value) == pytest.approx((3, 4))
+
+
+def interfaces():
+    from pyomo.contrib.appsi.cmodel import cmodel_available
+
+    return ["ipopt", "ipopt_v2"] + ["appsi_ipopt"] * bool(cmodel_available)
+
+
+@pytest.mark.parametrize("name", interfaces())
+def test_each_interface_to_ipopt_runs_our_program_when_patched(name, caplog):
+    before = Executable("ipopt").path(), list(map(os.environ.get, VARIABLES))
+    with casadi_penalty.patched(replace="ipopt"):
+        named, model = pyo.SolverFactory(name), separable()
+        assert named.available() and Path(Executable("ipopt").path()).stem == "penalty"
+        pyo.assert_optimal_termination(named.solve(model))
+        ended = named.solve(infeasible(), load_solutions=False).solver.termination_condition
+    assert [own.value for own in model.x.values()] == pytest.approx([2, -1, 2, -3, 2, 0], abs=1e-7)
+    assert model.dual[model.below] == pytest.approx(-3) and ended == pyo.TerminationCondition.infeasible
+    assert (Executable("ipopt").path(), list(map(os.environ.get, VARIABLES))) == before
+    assert not [record for record in caplog.records if "pars" in record.getMessage()]
+
+
+def test_in_ipopts_place_its_file_of_options_is_read_and_a_path_to_it_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("ipopt.opt").write_text("max_iter 1\n")
+    with casadi_penalty.patched(replace="ipopt"):
+        results = pyo.SolverFactory("ipopt", executable=sys.executable).solve(hs071(), load_solutions=False)
+    assert results.solver.termination_condition == pyo.TerminationCondition.maxIterations
+
+
+@pytest.mark.slow
+def test_the_class_is_registered_when_pyomo_is_imported_after_us():
+    code = "import casadi_penalty, pyomo.environ as pyo; pyo.SolverFactory.get_class('penalty')()"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_complementarity_of_each_kind(solver):
+    """Each x is where its residual x − target vanishes, or on the bound that keeps it from there."""
+    model, targets = new_model(), [-3, 0.5, 4]
+    kinds = {
+        "lower": (lambda x, r: (r >= 0, x >= -1), [-1, 0.5, 4]),
+        "upper": (lambda x, r: (r <= 0, -x >= -2), [-3, 0.5, 2]),
+        "upper bound": (lambda x, r: (r <= 0, x <= 2), [-3, 0.5, 2]),
+    }
+    model.x = pyo.Var(list(kinds), targets, initialize=0)
+    model.pair = mpec.Complementarity(
+        list(kinds), targets, rule=lambda m, k, t: mpec.complements(*kinds[k][0](m.x[k, t], m.x[k, t] - t))
+    )
+    pyo.assert_optimal_termination(solver.solve(model))
+    for kind, (_, expected) in kinds.items():
+        assert [model.x[kind, t].value for t in targets] == pytest.approx(expected, abs=1e-7)
 
 
 def test_integer_variables_are_refused_by_name(solver, caplog):

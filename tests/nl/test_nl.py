@@ -37,6 +37,9 @@ FORMS = {
     "text": TEXT,
     "little-endian": samples.binary("<"),
     "big-endian": samples.binary(">"),
+    "short opcodes": samples.binary(form="z"),
+    "long integers": samples.binary(">", form="h"),
+    "capital letter": "G" + TEXT[1:],
     "byte-order mark": codecs.BOM_UTF8 + TEXT.encode(),
     "UTF-16": TEXT.replace("\n", "\r\n").encode("utf-16"),
     "UTF-16 big-endian, unmarked": TEXT.encode("utf-16-be"),
@@ -81,6 +84,7 @@ EXPRESSIONS = {f"o{code} v0": function(A) for code, function in FUNCTIONS.items(
     "o35 o21 o22 v0 v1 n1 n1 n2": 2, "o35 o70 3 n1 n1 o22 v0 v1 n1 n2": 2,
     "o35 o73 n0 o22 v0 v1 n1 n2": 1, "o35 o72 n1 n0 n1 n1 n2": 2, "o59 3 n1 o22 v0 v1 o22 v1 v0": 2,
     "o35 o29 v1 n0 o43 v1 v0": A, "o64 3 n5 n-1 n2 n1 n7 v1": -2 + 5 * (B + 1), "o64 2 n1 n0.1 n3 v0": 0.7,
+    "o79 v0": 1 / (1 + math.exp(-A)), "o79 v1": 1 / (1 + math.exp(-B)), "o80 v1 v0": -((-B) ** A),
 }  # fmt: skip
 
 
@@ -95,6 +99,22 @@ def test_branch_not_taken_does_not_spoil_derivatives(read):
     x, f, _ = read(samples.objective_only("o35 o29 v0 n0 o39 v0 o77 v0")).nlp.values()
     hessian, gradient = ca.Function("derivatives", [x], ca.hessian(f, x))([-3, 0])
     assert (float(hessian[0, 0]), float(gradient[0])) == (2, -6)
+
+
+@pytest.mark.parametrize(
+    ("expression", "at", "slope"),
+    [
+        ("o79 v0", -900, 0),
+        ("o79 v0", 900, 0),
+        ("o79 v0", 0, 0.25),
+        ("o80 v0 n1.852", 0, 0),
+        ("o80 v0 n1", 0, 1),
+    ],
+)
+def test_derivatives_are_finite_where_the_plain_formulas_are_not(read, expression, at, slope):
+    x, f, _ = read(samples.objective_only(expression)).nlp.values()
+    hessian, gradient = ca.Function("derivatives", [x], ca.hessian(f, x))([at, 0])
+    assert (float(hessian[0, 0]), float(gradient[0])) == (0, slope)
 
 
 @pytest.mark.parametrize(("link", "value"), [("o0 v0 ", 30_001), ("o1 v0 ", 1), ("o15 ", 1)])
@@ -130,7 +150,7 @@ REFUSED = {
     "line 3: the file ends inside its header": TEXT[: TEXT.index("\n 0 0") - 2],
     "line 7: integer variables are not supported: height.": samples.text(discrete="0 0 1 0 0"),
     "line 7: integer variables are not supported: width, height.": samples.text(discrete="1 1 0 0 0"),
-    "line 46: fence is a complementarity constraint": TEXT.replace("\n1 1.0\nb", "\n5 1 2\nb"),
+    "line 46: there is no variable 2": TEXT.replace("\n1 1.0\nb", "\n5 1 3\nb"),
     "line 24: the external function 'gamma'": TEXT.replace("C0\no2", "F0 0 2 gamma\nC0\nf0 2"),
     "line 13: special ordered sets": TEXT.replace("priority", "sosno"),
     "line 22: g[2] is a logical constraint": TEXT.replace("C0", "L0"),
