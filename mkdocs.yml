@@ -31,6 +31,7 @@ nav:
       - coming-from-ipopt.md
       - opti.md
       - kinks.md
+      - complementarity.md
       - sensitivities.md
       - many-solves.md
       - plots.md

@@ -41,7 +41,7 @@ def planted(family, seed, decades=0):
 
     unit, weight, price = (10.0 ** random.integers(-decades, decades + 1, size) for size in (n, len(ubg), 1))
     if (start == 1).all():
-        start = start / np.maximum(unit, 1e-3)  # a guess that ignores the units
+        start = start / unit  # a guess that ignores the units
     x, plain = ca.SX.sym("x", n), ca.Function("plain", [u], [f, g])
     scaled_f, scaled_g = plain(x / unit)
 

@@ -73,6 +73,8 @@ class Functions(ABC):
         # If the model was flattened: that it has no kink or step, or else its graph, in which to find them.
         self.smooth = False
         self.flat: Flat | None = None
+        # Whether some row has the form of a complementarity condition.
+        self.may_have_pairs = False
 
     @cached_property
     def jacobian_sparsity(self) -> ca.Sparsity:

@@ -25,6 +25,7 @@ from casadi_penalty.codegen.patterns import (
     differentiate,
     find_groups,
 )
+from casadi_penalty.codegen.products import may_have_pairs
 from casadi_penalty.codegen.recorded import is_worth_recording, merged_if_dense, record
 from casadi_penalty.codegen.whole import WholeFunctions, require_c_form
 from casadi_penalty.model.problem import Problem
@@ -62,11 +63,18 @@ def generate(
 
 def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Functions:
     function, flat = problem.function, None
-    scalar = function.is_a("SXFunction")
-    if codegen != "off" and not (scalar and function.n_instructions() < _SMALL_GRAPH):
-        with contextlib.suppress(NotFlat):
-            # Gauss–Newton reads the cost's expression, calls and all.
-            flat = flatten(function, with_calls=hessian != "gauss-newton")
+    with contextlib.suppress(NotFlat):
+        flat = flatten(function, with_calls=True)
+    is_small = function.is_a("SXFunction") and function.n_instructions() < _SMALL_GRAPH
+    # Gauss–Newton reads the cost's expression, calls and all.
+    unused = codegen == "off" or is_small or (flat and flat.calls and hessian == "gauss-newton")
+    functions = _from_graph(problem, None if unused else flat, hessian, expand)
+    functions.may_have_pairs = flat is not None and may_have_pairs(flat, problem.n)
+    return functions
+
+
+def _from_graph(problem: Problem, flat: Flat | None, hessian: str, expand: bool) -> Functions:
+    function = problem.function
     if flat is None or flat.calls:
         if flat and (functions := _around_calls(problem, flat, hessian)):
             return functions

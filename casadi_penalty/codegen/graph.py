@@ -193,6 +193,14 @@ def replay(graph: Graph, inputs: Sequence[Any], call: Any = None) -> list[Any]:
     return nodes
 
 
+def function_of(graph: Graph, inputs: int, parts: Any) -> ca.Function:
+    """Return the function from the graph's inputs to the values of each array of nodes."""
+    kept, symbols = np.array(needed_by(graph, np.concatenate(parts).tolist())), ca.SX.sym("v", inputs)
+    nodes = replay(graph.only(kept), ca.vertsplit(symbols))
+    outputs = [ca.vcat([nodes[k] for k in np.searchsorted(kept, part).tolist()]) for part in parts]
+    return ca.Function("nodes", [symbols], outputs)
+
+
 def evaluate(graph: Graph, nodes: Any, inputs: Vector) -> Vector:
     """Return, by node, the values of these nodes."""
     values, wanted = np.zeros(graph.size), np.array(nodes, np.int32)

@@ -41,7 +41,6 @@ def drive(
 
 
 def _run(start: Start, search: Search, callback: Callback | None) -> Outcome:
-    """Return the outcome in the user's model."""
     form, budget, verbose = start.form, search.budget, search.options.print_level > 1
 
     line = status_line()
@@ -61,13 +60,10 @@ def _run(start: Start, search: Search, callback: Callback | None) -> Outcome:
         budget,
         start.patience,
         observe if verbose or callback or line else None,
-        search.watch if form is search.written else None,
+        search.watch if form.smooth is search.written and not form.restoring else None,
         restoring=form.restoring,
         cautious=start.cautious,
         nudge=start.nudge,
+        continues=start.continues,
     )
-    if form is search.written:
-        return outcome
-    last = form.back(outcome.last, start.arguments)
-    best = last if outcome.best is outcome.last else form.back(outcome.best, start.arguments)
-    return outcome._replace(last=last, best=best)
+    return outcome

@@ -9,6 +9,7 @@ from casadi_penalty.codegen.given import with_given
 from casadi_penalty.model.problem import Problem
 from casadi_penalty.nlp.arguments import Arguments
 from casadi_penalty.nlp.audit import Audit
+from casadi_penalty.nlp.pairs.finding import Finder
 from casadi_penalty.sqp.engine import Engine
 from casadi_penalty.sqp.options import Options
 from casadi_penalty.sqp.outcome import Candidate, Kind
@@ -47,6 +48,7 @@ class AsWritten:
             else generate(problem, options.codegen, hessian, options.expand)
         )
         self._compiler = AutoCompiler(functions) if options.codegen == "auto" else None
+        self.finder = Finder.of(problem) if functions.may_have_pairs else None
         self.engine, self.audit = Engine(functions, options), Audit(functions, options, lam_p)
 
     @property
@@ -70,6 +72,26 @@ class AsWritten:
                 effort["t_wall_nlp_fg"] + effort["t_wall_nlp_jac_fg"] + effort["t_wall_nlp_hess_l"]
             )
         return effort
+
+
+class Stage:
+    """Another formulation under limits of its own. Only the last stage's are as good as the user's."""
+
+    restoring = False
+
+    def __init__(self, inner: Formulation, written: AsWritten, arguments: Arguments, is_last: bool) -> None:
+        self.smooth, self.view, self._inner, self._written = inner.smooth, inner.view, inner, written
+        self._arguments, self._is_last = arguments, is_last
+
+    def forward(self, start: Arguments) -> Arguments:
+        return self._arguments
+
+    def back(self, found: Candidate, start: Arguments) -> Candidate:
+        if self._is_last:
+            return self._inner.back(found, start)
+        x, lam_g = found.point.x[: len(start.x0)], found.point.lam_g[: len(start.lbg)]
+        own = start._replace(x0=x, lam_g0=lam_g)
+        return self._written.engine.measure(own, continues=self.smooth is self._written)
 
 
 class Restoration:

@@ -28,6 +28,8 @@ class Start(NamedTuple):
     # Whether the first steps are short, and whether a start with no value may be moved.
     cautious: bool = False
     nudge: bool = True
+    # Whether it keeps the units of the run before it.
+    continues: bool = False
 
 
 class Lead(NamedTuple):
@@ -51,6 +53,8 @@ class Search:
     # The best point by `better`, and the latest outcome.
     best: Candidate
     outcome: Outcome
+    # The latest outcome in the terms of the problem that was run.
+    own_outcome: Outcome
     # The cheapest point that passes the stopping test; the latest that ran off; and the most promising lead.
     certified: Candidate | None = None
     unbounded: Candidate | None = None
@@ -75,10 +79,16 @@ class Search:
         return Arguments.of(self.written.problem, self.values)
 
     def take(self, start: Start, outcome: Outcome) -> None:
+        self.own_outcome, kind = outcome, outcome.last.kind
+        if start.form is not self.written:
+            last = start.form.back(outcome.last, start.arguments)
+            best = last if outcome.best is outcome.last else start.form.back(outcome.best, start.arguments)
+            least_minimum = outcome.least_minimum if last.kind is kind else math.inf
+            outcome = outcome._replace(last=last, best=best, least_minimum=least_minimum)
         stop, last, best, history, index, least_minimum = self.outcome = outcome
         first = not self.attempts
         count = len(history) - (0 if self.history or not history else 1)
-        self.attempts.append(tuple.__new__(Attempt, (start.way, status_of(stop, last.kind), count)))
+        self.attempts.append(tuple.__new__(Attempt, (start.way, status_of(stop, kind), count)))
         self.history += history
         if start.form.smooth not in self.used:
             self.used.append(start.form.smooth)

@@ -90,7 +90,7 @@ class Solver:
             given = Arguments.of(self.problem, values)
             diagnosis.check_arguments(self.problem, given._asdict())
             diagnosis.check_equalities(self.problem, self.options.equality, given.lbg, given.ubg)
-        if self.kinks.are_lifted:
+        if self.kinks.are_lifted or self.functions.may_have_pairs:
             self._written.engine.load(values)  # checks them in the user's names
         search = drive(self._written, self.kinks, values, budget, observer)
         effort = self._written.take_effort()

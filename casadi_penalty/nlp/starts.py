@@ -8,7 +8,9 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.nlp import infeasibility
+from casadi_penalty.nlp.arguments import Arguments
 from casadi_penalty.nlp.formulations import Formulation, Restoration
+from casadi_penalty.nlp.pairs.homotopy import Homotopy
 from casadi_penalty.nlp.search import Lead, Search, Start
 from casadi_penalty.sqp import tuning
 from casadi_penalty.sqp.monitor import Patience
@@ -20,13 +22,25 @@ _BRISK, _PATIENT, _ONLY = Patience(), Patience(brisk=False), Patience(brisk=Fals
 
 
 def starts(search: Search) -> Iterator[Start]:
+    for start in _planned(search):
+        smooth = start.form.smooth
+        if smooth.finder and not start.form.restoring and search.options.rule != "paper":
+            smooth.engine.load(start.form.forward(start.arguments))
+            if pairs := smooth.finder.pairs(smooth.engine.loaded):
+                own = start._replace(arguments=search.given) if start.arguments is search.values else start
+                given = Arguments.of(smooth.problem, smooth.engine.loaded)
+                yield from Homotopy(search, own, given, pairs).starts()
+                continue
+        yield start
+
+
+def _planned(search: Search) -> Iterator[Start]:
     retry = search.options.retry and search.options.rule != "paper"
     patience = _BRISK if retry else _ONLY
-    if search.kinks.are_lifted and search.watch.convex.any():
-        form: Formulation = search.kinks.lifted(search.watch)
-        yield Start(Way.AS_GIVEN, form, search.given, patience, nudge=False)
-    else:
-        yield Start(Way.AS_GIVEN, form := search.written, search.values, patience, nudge=False)
+    form = search.kinks.first_form(search.watch)
+    yield Start(
+        Way.AS_GIVEN, form, search.values if form is search.written else search.given, patience, nudge=False
+    )
     yield from _Planner(search, form, retry).starts()
 
 

@@ -38,15 +38,16 @@ class Engine:
         self._recovery = Recovery(work, self._hessian, self._regularisation, self._monitor)
         iterate, point = work.iterate, work.point
         bounds = iterate.lbx, iterate.ubx, iterate.lbg, iterate.ubg
-        self._arguments = (point.x, functions.p, *bounds, point.lam_x, point.lam_g, iterate.soft)
+        # Views of the arguments, which a run overwrites.
+        self.loaded = (point.x, functions.p, *bounds, point.lam_x, point.lam_g, iterate.soft)
 
     def load(self, values: tuple[Any, ...]) -> None:
         """Take and check the values of `ARGUMENTS`, and each constraint's price for violation."""
         if not self.work.calls.load(values):
-            for name, array, value in zip(_NAMES, self._arguments, values, strict=True):
+            for name, array, value in zip(_NAMES, self.loaded, values, strict=True):
                 assign(name, array, value)
             if not self.work.iterate.arguments_valid():
-                diagnosis.check_arguments(self.problem, dict(zip(_NAMES, self._arguments, strict=True)))
+                diagnosis.check_arguments(self.problem, dict(zip(_NAMES, self.loaded, strict=True)))
         self.functions.prepare()
 
     def run(
@@ -59,13 +60,15 @@ class Engine:
         restoring: bool = False,
         cautious: bool = False,
         nudge: bool = False,
+        continues: bool = False,
     ) -> Outcome:
         """Start from what was loaded or, with `nudge`, from the nearest point at which the model has a value.
 
-        A `restoring` run ignores the cost, and a `cautious` one begins with short steps.
+        A `restoring` run ignores the cost, and a `cautious` one begins with short steps. One that
+        `continues` keeps what the run before it has seen of the variables' sizes.
         """
         work, monitor = self.work, self._monitor
-        work.calls.begin(restoring)
+        work.calls.begin(restoring, continues)
         work.qp.set_time_limit(budget.deadline - perf_counter(), budget.cpu_seconds)
         monitor.restart(budget, patience, observer, watch)
         try:
@@ -73,18 +76,18 @@ class Engine:
                 return monitor.outcome(Stop.STALLED)
             self._rule.restart()
             self._regularisation.restart(cautious)
-            self._recovery.restart()
+            self._recovery.restart(patience.escapes)
             return algorithm.iterate(self._hessian, self._rule, self._line_search, monitor, self._recovery)
         except kernel.OutOfTime:
             return monitor.outcome(Stop.MAX_TIME)
         except KeyboardInterrupt:
             return monitor.outcome(Stop.INTERRUPTED)
 
-    def measure(self, values: tuple[Any, ...]) -> Candidate:
+    def measure(self, values: tuple[Any, ...], continues: bool = False) -> Candidate:
         """Return the start that these arguments give, with its cost and residuals."""
         work = self.work
         self.load(values)
-        work.calls.begin(False)
+        work.calls.begin(False, continues)
         work.iterate.start()
         if not (work.evaluate_values() and work.evaluate_gradients()):
             return work.undefined_start()

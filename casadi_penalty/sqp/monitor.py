@@ -35,8 +35,10 @@ class Patience(NamedTuple):
     # It is also set aside after so many iterates, if its violation has stayed above this.
     allowance: float = math.inf
     refuting: float = 0.0
-    # And once D is below this, in a run whose end is only the start of another.
+    # The D that is acceptable, in a run whose end is only the start of another.
     enough: float = 0.0
+    # Whether a stationary point that is no minimum is left.
+    escapes: bool = True
 
 
 class Monitor:

@@ -22,8 +22,8 @@ class Recovery:
             monitor,
         )
 
-    def restart(self) -> None:
-        self._escapes = self._kicks = 0
+    def restart(self, escapes: bool) -> None:
+        self._escapes, self._kicks = 0 if escapes else tuning.MOST_ESCAPES, 0
 
     def recover(self, stop: Stop | None) -> Stop | None:
         """Return the reason that stands, or None if the run can go on."""

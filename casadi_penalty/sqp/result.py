@@ -80,6 +80,8 @@ class Way(Word):
     RESTORATION = "without the cost"
     RESUMED = "resumed"
     LIFTED = "with the kinks lifted"
+    RELAXED = "with complementarity relaxed"
+    BRANCH = "on a branch"
 
 
 class Attempt(NamedTuple):

@@ -47,5 +47,19 @@ FAR_SHARE = 0.75  # of the way to its other bound, at most
 FAR_REACHING = 4  # times as many constraints as the usual variable is in
 CERTIFYING = 1e-4  # of the largest multiplier, or of a sum's terms: less only balances the cost
 SIMULATED_START = MIDDLE_START = RESTORED_START = CAUTIOUS_START = True
+
+# Complementarity. A level is the most that a product may be, in its factors' units.
+FIRST_LEVEL = 10.0  # loose enough for the iterates to pass from one branch to another
+WARM_LEVEL = 1e-2  # the same where a warm start's own branch has failed: a few pairs must change sides
+SHRINK = 0.1  # from one level to the next, which a few Newton steps bridge
+ROUGH = 0.1  # the D at which a level is left, or the level itself if that is less
+BRANCH_LEVEL = 1e-3  # from here on the nearer side of most pairs is the one that vanishes
+LEAST_LEVEL = 1e-16  # leaves two vanishing factors at the usual tolerance
+MOST_BRANCHES = 6  # that are tried from one level; more mean a cycle
+BIACTIVE = 1e-6  # a distance that is as good as 0
+BESIDE = 0.1  # times tol: how far from a minimum with no multipliers the returned point is
+CHECKING = 5  # iterations in which the user's own rows must accept a branch's solution
+
+# Kinks
 FIRST_KINK_LOOK = 3  # good runs have a cut step or two as well
 KINK_STRIKES = 2  # cut steps at a kink that get it lifted; one may have passed it

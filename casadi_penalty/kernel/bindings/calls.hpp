@@ -64,7 +64,9 @@ class Calls {
   }
 
   // A run starts.
-  void begin(bool restoring) { merit_.cost_weight = !restoring, undefined_at_ = -1; }
+  void begin(bool restoring, bool continues) {
+    merit_.cost_weight = !restoring, iterate_.continues = continues, undefined_at_ = -1;
+  }
 
   // Whether one of the last few steps led out of the model's domain.
   bool is_near_undefined() const {

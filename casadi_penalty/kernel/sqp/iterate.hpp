@@ -19,6 +19,8 @@ class Iterate {
   double tol = 1e-8;
   // Whether the units may follow the iterates, and whether the last accept() changed them.
   bool rescaling = true, rescaled = false;
+  // Whether the run goes on from another, whose end may hold rounding errors that say nothing of sizes.
+  bool continues = false;
 
   Iterate(Model model_, QpSolver& qp)
       : model(std::move(model_)),
@@ -135,6 +137,7 @@ class Iterate {
   void adopt_multipliers() {
     move(0);
     std::copy_n(model.lam, qp.m, point.lam.begin());
+    residuals.measure(model, scaling, qp.jacobian, tol, point);
   }
   // Treat the trial point as a new start, with no multipliers.
   void start_afresh() {
@@ -172,7 +175,7 @@ class Iterate {
   void choose_units(bool with_hessian) {
     rescaled = first_;
     if (!first_ && !rescaling) return;
-    if (first_) scaling.choose_least_units(model, qp.jacobian);
+    if (first_ && !continues) scaling.choose_least_units(model, qp.jacobian);
     if (first_ || scaling.variables_drifted(model)) scaling.scale_variables(model), rescaled = true;
     if (scaling.measure_rows(model, qp.jacobian) || rescaled)
       scaling.scale_rows(model, first_), rescaled = true;

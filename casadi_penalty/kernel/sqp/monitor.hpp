@@ -39,7 +39,7 @@ class Monitor {
   // A run starts, and may have so many iterates.
   void restart(double iterates, Patience patience) {
     history.clear();
-    progress_.restart(patience);
+    progress_.restart(patience), enough_ = patience.enough;
     iterates_ = iterates, kind = Kind::kOther, factorisations_ = iterate_.qp.kkt.factorisations;
     holds_acceptable_ = false, acceptable_ = 0, acceptable_kkt_ = least_minimum = kInfinity;
   }
@@ -49,7 +49,7 @@ class Monitor {
   // Note the iterate that a step of this length and scaled size led to.
   template <class Probe>
   Stop record(double step_length, double moved, const Probe& probe) {
-    if (history.empty()) test.restart();
+    if (history.empty() && !iterate_.continues) test.restart();
     kind = test.judge(step_length, moved, probe);
     add_row(step_length, moved);
     // A solution is not passed over for noise in the cost.
@@ -58,6 +58,8 @@ class Monitor {
         std::pair{violation(), cost() - margin} <= std::pair{best.violation, best.cost})
       mark(best);
     if (kind == Kind::kStationary || note_acceptable()) return Stop::kConverged;
+    if (step_length > 0 && iterate_.residuals.kkt < enough_)
+      return kind = Kind::kAcceptable, Stop::kConverged;
     if (kind == Kind::kUnbounded) return Stop::kDiverged;
     const Stop stop = progress_.note(moved, merit_.cost_weight * cost());
     return stop == Stop::kNone && is_spent() ? Stop::kMaxIter : stop;
@@ -129,7 +131,7 @@ class Monitor {
   Merit& merit_;
   Progress progress_;
   int acceptable_iter_, acceptable_ = 0, factorisations_ = 0;
-  double iterates_ = 0, acceptable_kkt_ = kInfinity;
+  double iterates_ = 0, enough_ = 0, acceptable_kkt_ = kInfinity;
   bool holds_acceptable_ = false;
 };
 

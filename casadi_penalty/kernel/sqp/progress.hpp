@@ -51,7 +51,7 @@ class Progress {
       if (still_ >= tuning.still_iterations || since_gain_ >= (brisk ? tuning.brisk_wait : tuning.slow_wait))
         return Stop::kStalled;
     }
-    return --left_ < 0 || patience_.allowance <= 0 || kkt < patience_.enough ? Stop::kSetAside : Stop::kNone;
+    return --left_ < 0 || patience_.allowance <= 0 ? Stop::kSetAside : Stop::kNone;
   }
 
  private:

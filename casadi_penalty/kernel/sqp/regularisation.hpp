@@ -15,7 +15,7 @@ class LevenbergMarquardt {
   void restart(bool cautious) {
     const Model& model = iterate_.model;
     cautious_ = cautious, was_cut_ = false, cost_scale_ = iterate_.scaling.cost;
-    const bool blind = qp_.m && max_norm(iterate_.lam) == 0 &&
+    const bool blind = qp_.m && !iterate_.continues && max_norm(iterate_.lam) == 0 &&
                        std::count(model.hessian, model.hessian + model.hessian_entries, 0.0) > 0;
     if (cautious)
       qp_.damping = tuning.cautious_damping;

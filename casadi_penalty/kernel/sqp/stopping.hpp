@@ -211,7 +211,7 @@ class StoppingTest {
   bool holds_in_any_units(double share, const Probe& probe) {
     measure_terms();
     const double noise = 4 * kEpsilon * std::max(gradient_, last_gradient_);
-    const double gap = std::max(share * (cost_terms_ + share * peak_cost_terms_), noise);
+    const double gap = std::max({share * cost_terms_, 4 * kEpsilon * peak_cost_terms_, noise});
     for (int j = 0; j < qp_.n; ++j) {
       const double slope = std::abs(residuals_.slope[j]), room = residuals_.room_downhill(model_, point_, j);
       const double excess = slope - share * (std::abs(model_.gradient[j]) + forces_[j]);

@@ -12,7 +12,7 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.codegen.functions import Functions
-from casadi_penalty.codegen.graph import INPUT, Graph, depends_on, needed_by, replay
+from casadi_penalty.codegen.graph import INPUT, Graph, depends_on, function_of, needed_by
 from casadi_penalty.codegen.whole import EvaluationError
 from casadi_penalty.model.problem import Problem
 from casadi_penalty.nlp.arguments import Arguments
@@ -64,18 +64,10 @@ def _changed_outputs(survey: Survey, terms: Terms) -> tuple[Any, ca.Function, bo
     operation[terms.roots], a[terms.roots] = INPUT, np.arange(count)
     graph = Graph(operation, a, b, value)
     changed = np.flatnonzero(depends_on(graph, count)[survey.outputs])
-    wanted = survey.outputs[changed], terms.node
-    kept = np.array(needed_by(graph, np.concatenate(wanted).tolist()))
-    own = graph.only(kept)
-    inputs = ca.SX.sym("v", count + len(survey.inputs))
-    nodes = replay(own, ca.vertsplit(inputs))
-    outputs = [ca.vcat([nodes[k] for k in np.searchsorted(kept, part).tolist()]) for part in wanted]
+    function = function_of(graph, count + len(survey.inputs), (survey.outputs[changed], terms.node))
     first_opaque = count + survey.problem.n + survey.problem.n_parameters
-    return (
-        changed,
-        ca.Function("terms", [inputs], outputs),
-        bool((own.a[own.operation == INPUT] >= first_opaque).any()),
-    )
+    used = graph.take(needed_by(graph, [*survey.outputs[changed], *terms.node]))
+    return changed, function, bool((used.a[used.operation == INPUT] >= first_opaque).any())
 
 
 class Lifting:

@@ -12,13 +12,14 @@ import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.nlp.arguments import Arguments
-from casadi_penalty.nlp.formulations import AsWritten
+from casadi_penalty.nlp.formulations import AsWritten, Formulation
 from casadi_penalty.nlp.kinks import naming
 from casadi_penalty.nlp.kinks.formulation import Lifted
 from casadi_penalty.nlp.kinks.survey import Survey, survey
+from casadi_penalty.nlp.pairs.minima import AsProducts, vanishing_minima
 from casadi_penalty.sqp import tuning
 
-# The lifted problems that are kept, for parameters or bounds that switch kinks on and off.
+# The formulations that are kept, for parameters or bounds that switch kinks on and off.
 _KEPT = 4
 
 
@@ -27,20 +28,30 @@ class Kinks:
 
     def __init__(self, written: AsWritten) -> None:
         self.written = written
-        self._lifted: dict[bytes, Lifted] = {}
+        self._forms: dict[tuple[type, bytes], Formulation] = {}
         self.are_lifted = False
 
     @cached_property
     def survey(self) -> Survey | None:
         return survey(self.written.functions)
 
-    def lifted(self, watch: Watch) -> Lifted:
+    def first_form(self, watch: Watch) -> Formulation:
+        """Return the formulation with which a solve begins."""
+        found = self.survey if self.written.functions.may_have_pairs else None
+        if found is not None and (chosen := vanishing_minima(found, watch.given)).any():
+            return self._form(AsProducts, chosen)
+        return self.lifted(watch) if self.are_lifted and watch.convex.any() else self.written
+
+    def lifted(self, watch: Watch) -> Formulation:
         assert self.survey is not None
-        chosen = np.isin(self.survey.terms.roots, self.survey.kinks[watch.convex])
-        form = self._lifted.pop(chosen.tobytes(), None) or Lifted(self.written, self.survey, chosen)
-        self._lifted[chosen.tobytes()], self.are_lifted = form, True
-        if len(self._lifted) > _KEPT:
-            del self._lifted[next(iter(self._lifted))]
+        self.are_lifted = True
+        return self._form(Lifted, np.isin(self.survey.terms.roots, self.survey.kinks[watch.convex]))
+
+    def _form(self, kind: type, chosen: Any) -> Formulation:
+        key = kind, chosen.tobytes()
+        self._forms[key] = form = self._forms.pop(key, None) or kind(self.written, self.survey, chosen)
+        if len(self._forms) > _KEPT:
+            del self._forms[next(iter(self._forms))]
         return form
 
     def named_at(self, x: Vector, watch: Watch, lifted: bool) -> str:
