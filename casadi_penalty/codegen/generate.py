@@ -48,6 +48,10 @@ def generate(
         functions = _choose(problem, codegen, hessian, expand)
     else:
         functions = _for_steps(problem, codegen, hessian, expand, steps)
+    return compiled_if_asked(functions, codegen)
+
+
+def compiled_if_asked(functions: Functions, codegen: str) -> Functions:
     if codegen == "on":
         try:
             if source := functions.source():

@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from casadi_penalty.codegen.derivatives import lower_hessian
+from casadi_penalty.codegen.functions import Source
 from casadi_penalty.codegen.whole import WholeFunctions
 from casadi_penalty.model.problem import Problem
 
@@ -41,6 +42,11 @@ class _Given(WholeFunctions):
         super().__init__(problem, function, curvature)
         # Lifting a kink would make a model that these are not the derivatives of.
         self.smooth = True
+
+    def source(self) -> Source | None:
+        """A library's functions are compiled already, and ours could not be linked to them."""
+        inner = (own for graph in self.graphs for own in graph.find_functions())
+        return None if any("External" in own.class_name() for own in inner) else super().source()
 
     def _call(self, name: str, *inputs: Any) -> Any:
         function = self._given[name]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any, Protocol
 
-from casadi_penalty.codegen.generate import AutoCompiler, generate
+from casadi_penalty.codegen.generate import AutoCompiler, compiled_if_asked, generate
 from casadi_penalty.codegen.given import with_given
 from casadi_penalty.model.problem import Problem
 from casadi_penalty.nlp.arguments import Arguments
@@ -42,11 +42,12 @@ class AsWritten:
     def __init__(self, problem: Problem, options: Options, lam_p: bool) -> None:
         self.problem, self.options, self.lam_p = problem, options, lam_p
         hessian = "bfgs" if (options.hessian, options.rule) == ("auto", "paper") else options.hessian
-        self.functions = functions = (
-            with_given(problem, options.derivatives, -1 if options.maximise else 1, hessian)
-            if options.derivatives
-            else generate(problem, options.codegen, hessian, options.expand)
-        )
+        if given := options.derivatives:
+            own = with_given(problem, given, -1 if options.maximise else 1, hessian)
+            functions = compiled_if_asked(own, options.codegen)
+        else:
+            functions = generate(problem, options.codegen, hessian, options.expand)
+        self.functions = functions
         self._compiler = AutoCompiler(functions) if options.codegen == "auto" else None
         self.finder = Finder.of(problem) if functions.may_have_pairs else None
         self.engine, self.audit = Engine(functions, options), Audit(functions, options, lam_p)

@@ -11,6 +11,7 @@ import nl_samples as samples
 import pytest
 
 import casadi_penalty
+from casadi_penalty.nlp.nlpsol import solver_of
 
 # The point of the unit disc that is nearest to P = (3, 4) is (0.6, 0.8).
 X, P, SIGMA, LAM = ca.MX.sym("x", 2), ca.MX.sym("p", 1, 2), ca.MX.sym("sigma"), ca.MX.sym("lam")
@@ -101,9 +102,16 @@ def test_a_compiled_library_serves_either_solver(writer, tmp_path, monkeypatch):
     kind = "ipopt" if writer == "ipopt" else "penalty"
     casadi_penalty.nlpsol("s", kind, nlp, options | own).generate_dependencies("nlp.c")
     subprocess.run(["cc", "-shared", "-fPIC", "nlp.c", "-o", "nlp.so"], check=True)
-    for reader in "ipopt", "penalty":
-        found = casadi_penalty.nlpsol("s", reader, str(tmp_path / "nlp.so"), options)(**ARGUMENTS)
+    for reader, more in ("ipopt", {}), ("penalty", {}), ("penalty", {"codegen": "on"}):
+        found = casadi_penalty.nlpsol("s", reader, str(tmp_path / "nlp.so"), options | more)(**ARGUMENTS)
         assert found["x"].elements() + found["lam_p"].elements() == pytest.approx([0.6, 0.8, -4.8, -6.4])
+
+
+@pytest.mark.casadi_loads_a_library
+def test_they_compile_with_the_model():
+    solver = make({"x": X, "p": P, "f": F, "g": G}, codegen="on", **given())
+    assert solver(**ARGUMENTS)["x"].elements() == pytest.approx([0.6, 0.8])
+    assert solver_of(solver).functions.compiled
 
 
 def test_an_nlp_builder(tmp_path):
