@@ -114,7 +114,7 @@ class Controller {
     return measured ? status : StepStatus::kInvalidNumber;
   }
 
-  Residuals residuals() { return prepared_ = false, iteration.residuals(plan); }
+  PlanResiduals residuals() { return prepared_ = false, iteration.residuals(plan); }
 
   // Solve for a plan from this state, which the next step then starts from, at the same time.
   StepStatus converge(const double* state, int most_iterations) {

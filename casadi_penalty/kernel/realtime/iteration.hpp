@@ -13,7 +13,7 @@ namespace penalty {
 enum class StepStatus { kTaken, kTooLong, kRelaxed, kNotSolved, kInvalidNumber, kCapped, kInaccurate };
 
 // Of a plan, in the program's units.
-struct Residuals {
+struct PlanResiduals {
   double cost, violation, stationarity;
 };
 
@@ -182,10 +182,10 @@ class Iteration {
   double unit(int j) const { return scaling_.variable[j]; }
 
   // This evaluates the model, which may overwrite the factors.
-  Residuals residuals(const Point& plan) {
+  PlanResiduals residuals(const Point& plan) {
     std::copy(plan.x.begin(), plan.x.end(), model.x);
     if (!evaluate()) return {std::nan(""), std::nan(""), std::nan("")};
-    Residuals found{*model.f, 0, 0};
+    PlanResiduals found{*model.f, 0, 0};
     for (int i = 0; i < qp_.m; ++i)
       if (model.is_hard(i)) found.violation = std::max(found.violation, model.violation(i, model.g[i]));
     qp_.jacobian.add_transposed_product(model.jacobian, plan.lam.data(), model.gradient);
