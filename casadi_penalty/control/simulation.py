@@ -26,7 +26,7 @@ from casadi_penalty.sqp.result import Point
 
 _ROUGH = {"abstol": 1e-9, "reltol": 1e-5, "max_num_steps": 2000} | QUIET
 # A mesh that is to follow a sudden change needs its time exactly.
-_EXACT = {"abstol": 1e-11, "reltol": 1e-9, "max_num_steps": 10000} | QUIET
+_EXACT = {"abstol": 1e-14, "reltol": 1e-12, "max_num_steps": 10000} | QUIET
 # A state that grows by this factor in the second half of a phase is running away, and is no guess.
 _RUNAWAY = 1e3
 # Anything smaller may be rounding's stand-in for 0.

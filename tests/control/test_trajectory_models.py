@@ -52,6 +52,13 @@ def test_the_published_optimum_needs_only_a_tolerance(name, published):
     assert sol.cost == pytest.approx(published, rel=5e-6)
 
 
+def test_the_supersonic_climb_dives_through_the_speed_of_sound():
+    model, sol = solved("supersonic_climb")
+    assert sol.cost == pytest.approx(321, rel=0.015)
+    mach, path = sol.sample(model["mach"]), sol.sample("path_angle")
+    assert path[(mach > 1) & (mach < 1.2)].min() < 0 and mach.max() > 1.5
+
+
 def test_the_gas_oil_fit_needs_no_settings():
     assert solved("gas_oil")[1].cost == pytest.approx(5.2366e-3, rel=2e-5)
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.accuracy.measures import fractions_at, inputs_at, scan, variations
+from casadi_penalty.control.accuracy.measures import IN_PHASE, fractions_at, inputs_at, scan, variations
 from casadi_penalty.control.accuracy.schedule import Crossing, Schedule
 from casadi_penalty.control.costates import adjoints, costates, rates_of
 from casadi_penalty.control.statement.nodes import operations
@@ -21,6 +21,7 @@ from casadi_penalty.control.statement.symbols import Kind
 from casadi_penalty.control.trajectory import Arc, Trajectory
 from casadi_penalty.control.transcription.evaluation import at_each
 from casadi_penalty.control.transcription.expressions import kept
+from casadi_penalty.control.transcription.layout import Integers
 from casadi_penalty.control.transcription.mesh import among
 
 Mask = NDArray[np.bool_]
@@ -30,7 +31,10 @@ ON_BOUNDARY, _ALONG = 1e-6, 1e-4
 _STILL = 1e-2
 # A jump is a difference across the boundary that does not shrink between these two distances from it.
 _ACROSS = 1e-8, 1e-5
-_PROBES, _NEWTON_STEPS, _BISECTIONS = 24, 6, 34
+_PROBES, _NEWTON_STEPS, _BISECTIONS, _ZOOMS = 24, 6, 34, 7
+_ROUNDING = 1e-12
+# A sliding mode lasts for more than this share of the phase.
+_LASTING = 0.01
 # Crossings that are closer than the first are one. Those that must not be are parted by the second.
 _TOGETHER, _APART = 1e-7, 1e-4
 
@@ -38,15 +42,38 @@ _TOGETHER, _APART = 1e-7, 1e-4
 class Crossings:
     def __init__(self, arc: Arc, survey: Survey) -> None:
         self._arc, self._survey = arc, survey
-        self._numbers, taus = scan(arc.part, 8)
+        numbers, taus = scan(arc.part, 8)
         # A mesh point itself could be on either side.
-        self._fractions = fractions_at(arc.part, self._numbers, taus.clip(1e-6, 1 - 1e-6))
-        self._inputs = inputs_at(arc, self._fractions, self._numbers)
-        conditions = self._stated("conditions", lambda: ca.vertcat(*(s.condition for s in survey.switches)))
-        self._values = dict(
-            zip(survey.switches, at_each(conditions, len(taus), *self._inputs)[0], strict=True)
-        )
+        self._look(fractions_at(arc.part, numbers, taus.clip(1e-6, 1 - 1e-6)), numbers)
+        if len(more := np.concatenate([np.zeros(0), *map(self._between, survey.switches)])):
+            order = np.argsort(fractions := np.append(self._fractions, more))
+            self._look(fractions[order], np.append(numbers, arc.locate(more)[0])[order])
         self._sizes: dict[Switch, float] = {}
+
+    def _look(self, fractions: Vector, numbers: Integers) -> None:
+        self._fractions, self._numbers, switches = fractions, numbers, self._survey.switches
+        self._inputs = inputs_at(self._arc, fractions, numbers)
+        conditions = self._stated("conditions", lambda: ca.vertcat(*(own.condition for own in switches)))
+        self._values = dict(zip(switches, at_each(conditions, len(numbers), *self._inputs)[0], strict=True))
+
+    def _between(self, switch: Switch) -> Vector:
+        """Return times at which a condition has crossed, and goes back before the next time of the scan."""
+        c, at = self._values[switch], self._fractions
+        gaps, levels = np.abs(c - switch.boundary(c)), switch.level(c)
+        nearer, further = np.minimum(gaps[:-2], gaps[2:]), np.maximum(gaps[:-2], gaps[2:])
+        noise = (ON_BOUNDARY if switch.follows_path else 0) * gaps.max()
+        is_dip = (gaps[1:-1] <= nearer) & (2 * gaps[1:-1] < further) & (further > noise)
+        (k,) = np.nonzero(is_dip & (levels[:-2] == levels[1:-1]) & (levels[2:] == levels[1:-1]))
+        if not len(k):
+            return np.zeros(0)
+        early, late, sides = at[k], at[k + 2], np.sign(c - switch.boundary(c))[k + 1]
+        for _ in range(_ZOOMS):
+            trials = np.linspace(early, late, 17)
+            values = self._condition(switch, trials.ravel()).reshape(trials.shape)
+            best, each = (sides * values).argmin(axis=0), np.arange(len(k))
+            early, late = trials[(best - 1).clip(0), each], trials[(best + 1).clip(0, 16), each]
+        depths = sides * (switch.boundary(c[k + 1]) - values[best, each])
+        return trials[best, each][depths > _ROUNDING * further[k]]
 
     def size(self, switch: Switch, least: float = 0.0) -> float:
         """Return how much a condition varies, or would if each unknown varied by at least `least`."""
@@ -64,11 +91,18 @@ class Crossings:
         return self._sizes[switch]
 
     def steps(self, among: Collection[Switch], near: float = ON_BOUNDARY) -> list[Switch]:
-        """Return those of some switches that the path crosses, or comes `near`, where the model jumps."""
+        """Return those of some switches that the path crosses, or comes `near`, where the model jumps.
+
+        Two kinks in time count too, if they are so close that the other checks could miss what lies between.
+        """
         found = []
-        for switch in (own for own in self._survey.switches if own in among and not own.is_kink):
+        for switch in (
+            own for own in self._survey.switches if own in among and (own.is_known or not own.is_kink)
+        ):
             met = np.diff(switch.level(self._values[switch]), append=np.nan) != 0
             met[-1] = False
+            if switch.is_kink:
+                met &= np.diff(self._fractions[met]).min(initial=1) < 4 / IN_PHASE
             if not switch.is_known:
                 met |= self._is_near(switch, near)
                 # Leaving a boundary at once is no crossing, unless an unknown could put that off.
@@ -121,6 +155,22 @@ class Crossings:
             found[switch] = float(gains.sum()), better
         return found
 
+    def attracts(self, switch: Switch, near: float) -> bool:
+        """Whether the path stays `near` a boundary because the dynamics on either side lead back to it."""
+        (where,) = np.nonzero(self._is_near(switch, near))
+        if not len(where) or not switch.kinds.isdisjoint((Kind.CONTROL, Kind.ALGEBRAIC, Kind.SIGNAL)):
+            return False
+
+        def rate() -> ca.SX:
+            t, slopes = self._arc.model.symbols.t, self._arc.model.phase.dynamics
+            x = ca.vertcat(t, *(state.symbol for state in slopes))
+            return ca.jtimes(switch.condition, x, ca.vertcat(1, *slopes.values()))
+
+        with np.errstate(all="ignore"):
+            across = self._across(switch, where)[0]
+            below, above = across(self._stated((switch, "rate"), rate), _ACROSS[1])[:, 0]
+        return bool(np.gradient(self._fractions)[where] @ ((below > 0) & (above < 0)) > _LASTING)
+
     def schedule(
         self,
         pinned: Collection[Switch],
@@ -171,7 +221,7 @@ class Crossings:
         (sure,) = np.nonzero(~unsure)
         return levels[sure[(np.searchsorted(sure, np.arange(len(c)), "right") - 1).clip(0)]]
 
-    def _located(self, switch: Switch, where: NDArray[np.intp], levels: Vector) -> list[Crossing]:
+    def _located(self, switch: Switch, where: Integers, levels: Vector) -> list[Crossing]:
         """Return the crossings after some of the times, by bisection."""
         if not len(where):
             return []
@@ -237,27 +287,35 @@ class Crossings:
         )
         return bool(abs(a @ b) >= (1 - 1e-9) * np.linalg.norm(a) * np.linalg.norm(b))
 
-    def _jumps(self, switch: Switch, where: NDArray[np.intp]) -> bool:
+    def _jumps(self, switch: Switch, where: Integers) -> bool:
         """Whether the model as stated jumps at the points of a boundary that are nearest some times."""
-        points = self._points[:, where[np.linspace(0, len(where) - 1, min(len(where), _PROBES)).astype(int)]]
+        some = where[np.linspace(0, len(where) - 1, min(len(where), _PROBES)).astype(int)]
+        outputs = self._stated("outputs", lambda: self._survey.outputs)
         with np.errstate(all="ignore"):
-            for _ in range(_NEWTON_STEPS):
-                c, slopes = self._linearised(switch, points)
-                normal = self._spans[:, None] ** 2 * slopes
-                normal /= (normal * slopes).sum(axis=0)
-                points = points - (c - switch.boundary(c)) * normal
-            outputs = self._stated("outputs", lambda: self._survey.outputs)
-
-            def across(distance: float) -> Vector:
-                sides = (points + side * distance * self.size(switch) * normal for side in (-1, 1))
-                return np.array([at_each(outputs, len(c), *self._split(own))[0] for own in sides])
-
-            (a, b), (wide_a, wide_b) = map(across, _ACROSS)
+            across, is_found = self._across(switch, some)
+            (a, b), (wide_a, wide_b) = (across(outputs, distance) for distance in _ACROSS)
             gaps = np.abs(a - b)
-            is_jump = (gaps > 0.5 * np.abs(wide_a - wide_b)) & (gaps > 1e-12 * np.abs(a))
-            # Where the boundary was not found, nothing shows that the model is continuous.
-            is_lost = ~(np.abs(c - switch.boundary(c)) <= _ACROSS[0] * self.size(switch) / 2)
-        return bool(is_jump.any() or is_lost.all())
+            is_jump = (gaps > 0.5 * np.abs(wide_a - wide_b)) & (gaps > _ROUNDING * np.abs(a))
+        # Where the boundary was not found, nothing shows that the model is continuous.
+        return bool(is_jump.any() or not is_found.any())
+
+    def _across(self, switch: Switch, where: Integers) -> tuple[Callable[[ca.Function, float], Vector], Mask]:
+        """Find the points of a boundary that are nearest some times, and say which were found.
+
+        What comes with that evaluates a Function at a distance below each of them, and above.
+        """
+        points = self._points[:, where]
+        for _ in range(_NEWTON_STEPS):
+            c, slopes = self._linearised(switch, points)
+            normal = self._spans[:, None] ** 2 * slopes
+            normal /= (normal * slopes).sum(axis=0)
+            points = points - (c - switch.boundary(c)) * normal
+
+        def across(function: ca.Function, distance: float) -> Vector:
+            sides = (points + side * distance * self.size(switch) * normal for side in (-1, 1))
+            return np.array([at_each(function, len(c), *self._split(own))[0] for own in sides])
+
+        return across, np.abs(c - switch.boundary(c)) <= _ACROSS[0] * self.size(switch) / 2
 
     @cached_property
     def _points(self) -> Vector:

@@ -23,6 +23,8 @@ class Doubts(NamedTuple):
     disagreeing: frozenset[Switch] = frozenset()
     # The path stays along their boundary, and the other level would be better: at these times of the scan.
     sliding: tuple[tuple[Switch, Vector], ...] = ()
+    # Of the unpinned: the dynamics on both sides drive the path to their boundary, which is a sliding mode.
+    attracting: frozenset[Switch] = frozenset()
 
     @property
     def switches(self) -> frozenset[Switch]:

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from casadi_penalty.arrays import Vector
+from casadi_penalty.control.accuracy.cliffs import cliffs
 from casadi_penalty.control.accuracy.violation import path_rows
 from casadi_penalty.control.statement.model import Dynamics
 from casadi_penalty.control.statement.symbols import Kind
@@ -34,7 +37,7 @@ class Structure:
         # The rows that come to or leave a limit between each point and the next.
         self._changes = (active[:, :, 1:] != active[:, :, :-1]).any(axis=0) & ~rows.equalities[:, None]
 
-        integrand = path.program.graph.totals.integrands[part.number]
+        self._integrand = integrand = path.program.graph.totals.integrands[part.number]
         linear = kept(integrand, "linear", lambda: _linear(arc.model, integrand))
         decided = rows.controls.T @ self._active | self._active[~rows.on_controls].any(axis=0)
         # Whether the cost's slope in some control is 0 throughout an interval, and so does not decide it.
@@ -89,7 +92,16 @@ class Structure:
                 places += [] if self.switch(k - 1) else [k]
         return np.interp(places, np.arange(len(part.mesh)), part.mesh)
 
-    def touches(self) -> Vector:
+    @cached_property
+    def cliffs(self) -> Vector:
+        return cliffs(self._arc, self._integrand)
+
+    @property
+    def passages(self) -> Vector:
+        """The fractions of the touches and the cliffs: brief events, whose times stick to the mesh."""
+        return np.append(self._touches(), self.cliffs)
+
+    def _touches(self) -> Vector:
         """Return the fractions at which the path brushes an obstacle, where the mesh has been made fine."""
         mesh = self._arc.part.mesh
         numbers = np.repeat(np.arange(len(mesh) - 1), np.diff(self._first))

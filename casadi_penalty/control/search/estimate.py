@@ -27,6 +27,7 @@ from casadi_penalty.control.search.candidate import (
     chain,
 )
 from casadi_penalty.control.search.solves import Solves
+from casadi_penalty.control.search.switching import NARROW
 from casadi_penalty.control.statement.switches import Switch
 from casadi_penalty.control.statement.symbols import Kind
 from casadi_penalty.control.transcription.mesh import among, nearest
@@ -91,20 +92,26 @@ def _doubts(trial: Trial, errors: Errors, goal: Goal) -> Doubts:
     path, candidate = trial.path, trial.candidate
     unpinned: list[Switch] = []
     disagreeing: list[Switch] = []
-    sliding = []
+    sliding, attracting = [], []
     for number, survey in candidate.surveys.items():
-        if path.arcs[number].model.discrete or all(switch.is_kink for switch in survey.switches):
+        if path.arcs[number].model.discrete or all(
+            own.is_kink and not own.is_known for own in survey.switches
+        ):
             continue
         crossings = Crossings(path.arcs[number], survey)
         near = max(ON_BOUNDARY, _WIDTHS * candidate.smoothing)
         unpinned += crossings.steps(set(survey.switches) - candidate.pinned, near)
+        if 0 < candidate.smoothing <= NARROW:
+            attracting += [
+                own for own in unpinned if own in candidate.smoothed and crossings.attracts(own, near)
+            ]
         if schedule := candidate.schedules.get(number):
             # A confined switch is on its wrong side only between points, as any constraint may be.
             wrong = crossings.disagreeing(schedule, max(ON_BOUNDARY, min(errors.dynamic, goal.tol)))
             disagreeing += [switch for switch in wrong if switch not in candidate.confined]
             found = crossings.sliding(path, schedule).items()
             sliding += [(own, better) for own, (gain, better) in found if gain > goal.tol * cost_size(path)]
-    return Doubts(frozenset(unpinned), frozenset(disagreeing), tuple(sliding))
+    return Doubts(frozenset(unpinned), frozenset(disagreeing), tuple(sliding), frozenset(attracting))
 
 
 def is_sound(trial: Trial, errors: Errors) -> bool:
@@ -169,7 +176,7 @@ def _gain(trial: Trial, errors: Errors, own_gaps: dict[int, Gaps], goal: Goal, s
             at = nearest(part.mesh, switches[among(switches, part.mesh)])
             # On a large mesh free switches are slow, and the short intervals beside them must do.
             at = at[part.held[at - 1] & part.held[at] & (not solves.budget.is_dear)]
-            moving[number] = part.mesh[np.append(at, nearest(part.mesh, structure.touches()))]
+            moving[number] = part.mesh[np.append(at, nearest(part.mesh, structure.passages))]
     if path.model.objective.is_constant() or not meshes:
         return Gain(0.0, {number: 0 * own for number, own in errors.dynamics.items()})
     if not solves.budget.allows_more():

@@ -96,7 +96,9 @@ class Openings:
         is_sound = errors is not None and (errors.dynamic <= SOUND or bool(errors.doubts.switches))
         if errors and is_sound:
             onward = replace(onward, units=units.found(glance.path))
-            yield switching.pinned(onward, glance, errors) if radau.surveys == brief.surveys else onward
+            yield (
+                switching.pinned(onward, glance, errors.doubts) if radau.surveys == brief.surveys else onward
+            )
         yield replace(radau, effort=Effort.DIRECT)
         if not self._solves.options.retry:
             return

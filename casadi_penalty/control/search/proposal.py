@@ -76,6 +76,8 @@ def propose(rounds: list[Round], goal: Goal, is_dear: bool) -> Candidate | None:
     (trial, errors), purposes = rounds[-1], [own.trial.candidate.purpose for own in rounds]
     if purposes[-1] is Purpose.GLANCE:
         return None
+    if errors and errors.doubts.attracting:
+        return None
     if errors is None:
         return None if Purpose.THIN in purposes else _rescued(rounds)
     onward = replace(
@@ -122,6 +124,8 @@ def _rescued(rounds: list[Round]) -> Candidate | None:
         smooth = switching.smoothed(failed, usable[-1].path if usable else last.path, is_near)
         if smooth and all(own.smoothed.keys() != smooth.smoothed.keys() for own in earlier):
             return smooth
+    if stairs := switching.with_stairs_pinned(failed, last):
+        return stairs
     if usable and not any(own.effort is Effort.FULL for own in earlier[1:]):
         # A solution that cheats on its mesh can be a worse start than the opening's.
         return replace(failed, effort=Effort.FULL, starts=failed.starts + earlier[0].starts, compares=False)
@@ -196,7 +200,7 @@ def _to_move(rounds: list[Round], goal: Goal) -> tuple[dict[int, Vector], dict[i
                 switches[number] = own
         # The cost is flat in a touch's time, so it is in place once it has moved on a mesh that held it.
         is_placed = any(own.violation <= 0.1 * goal.tol**0.5 for own in moved)
-        if errors.violation <= _HELD and (may_be_stuck or not is_placed) and len(own := structure.touches()):
+        if errors.violation <= _HELD and (may_be_stuck or not is_placed) and len(own := structure.passages):
             touches[number] = part.mesh[nearest(part.mesh, own)]
     if trial.candidate.intervals + sum(map(len, switches.values())) >= most_intervals(trial.candidate, goal):
         return {}, touches

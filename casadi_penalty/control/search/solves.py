@@ -39,6 +39,7 @@ _CHEAP = 1_500_000
 _LATELY, _FEASIBLE = 4, 1e-6
 # In their units the unknowns are no larger than this, unless they run away.
 _LARGE = 1e2
+_USERS = Stop.MAX_TIME, Stop.INTERRUPTED, Stop.CALLBACK
 # The multiplier of a defect is the costate in both, times the share of an interval that it stands for.
 _ALIKE = {"radau", "multiple_shooting"}
 
@@ -120,25 +121,23 @@ class Solves:
             result = self.solving.solver(program).solve(program.problem, options, None, **arguments)
         self.budget.charge(result)
 
-        is_draft = result.stop is Stop.CALLBACK and has_settled()
-        if is_draft and any(row.alpha_pr < 1 for row in result.history[-_LATELY:]):
-            # Steps that are cut short, as at a kink, leave the cost as it is too.
-            if is_check or not switching.can_smooth_dynamics(candidate):
-                reached = {"x0": result.point.x, "lam_x0": result.point.lam_x, "lam_g0": result.point.lam_g}
-                return self._solve(
-                    replace(candidate, effort=Effort.DIRECT), program, arguments | reached, is_check
-                )
-            return Trial(candidate, Trajectory(program, arguments["p"], result.point), result, False)
+        point, is_settled = result.point, result.stop is Stop.CALLBACK and has_settled()
         is_lowered = (
             result.stop is Stop.MAX_ITER and options.max_iter == self.options.max_iter < Options.max_iter
         )
-        if is_lowered or (result.stop in (Stop.MAX_TIME, Stop.INTERRUPTED, Stop.CALLBACK) and not is_draft):
-            self.budget.stop = self.budget.stop or (None if result.success and is_lowered else result.stop)
-        point = result.point
-        is_draft |= result.stop is Stop.MAX_ITER and not (is_check or options.retry) and is_feasible(point)
-        return Trial(
-            candidate, Trajectory(program, arguments["p"], point), result, result.success or is_draft
-        )
+        if (is_lowered and not result.success) or (result.stop in _USERS and not is_settled):
+            self.budget.stop = self.budget.stop or result.stop
+        # Steps that are cut short, as at a kink, leave the cost as it is too.
+        is_cut = is_settled and any(row.alpha_pr < 1 for row in result.history[-_LATELY:])
+        can_smooth = not is_check and switching.can_smooth(candidate)
+        if is_cut and not can_smooth:
+            reached = {"x0": point.x, "lam_x0": point.lam_x, "lam_g0": point.lam_g}
+            return self._solve(
+                replace(candidate, effort=Effort.DIRECT), program, arguments | reached, is_check
+            )
+        is_slow = result.stop is Stop.MAX_ITER and not (is_check or can_smooth or options.retry)
+        is_usable = result.success or (is_settled and not is_cut) or (is_slow and is_feasible(point))
+        return Trial(candidate, Trajectory(program, arguments["p"], point), result, is_usable)
 
     def _options(self, effort: Effort, size: int, is_check: bool) -> Options:
         options, callback = self.options, self.options.iteration_callback

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from casadi_penalty.control.accuracy.crossings import Crossings
-from casadi_penalty.control.accuracy.errors import Errors
+from casadi_penalty.control.accuracy.errors import Doubts
 from casadi_penalty.control.accuracy.schedule import Schedule
 from casadi_penalty.control.accuracy.sliding import can_slide
-from casadi_penalty.control.search.candidate import Candidate, Round, Trial
+from casadi_penalty.control.search.candidate import Candidate, Round, Start, Trial
 from casadi_penalty.control.statement.switches import Switch
 from casadi_penalty.control.statement.symbols import Kind
 from casadi_penalty.control.trajectory import Trajectory
@@ -27,10 +27,10 @@ _CROWDED = 0.2
 _SQUEEZED = 1e-6
 
 
-def pinned(candidate: Candidate, trial: Trial, errors: Errors, opening: bool = True) -> Candidate:
+def pinned(candidate: Candidate, trial: Trial, doubts: Doubts, opening: bool = True) -> Candidate:
     """Return a candidate with the levels that a trial's path has, for the switches that are in doubt too."""
-    switches, schedules = trial.candidate.pinned | errors.doubts.switches, {}
-    better = dict(errors.doubts.sliding)
+    switches, schedules = trial.candidate.pinned | doubts.switches, {}
+    better = dict(doubts.sliding)
     for number, survey in candidate.surveys.items():
         if not switches.isdisjoint(survey.switches):
             crossings, jumps = (
@@ -44,6 +44,20 @@ def pinned(candidate: Candidate, trial: Trial, errors: Errors, opening: bool = T
     return _scheduled(replace(candidate, confined=confined, smoothed=smoothed), schedules)
 
 
+def with_stairs_pinned(candidate: Candidate, failed: Trial) -> Candidate | None:
+    """Stairs cannot be smoothed, so their levels are read from the path at which a solve gave up."""
+    stairs = {
+        switch
+        for number, survey in candidate.surveys.items()
+        for switch in survey.switches
+        if switch.is_stairs and switch not in candidate.pinned and number not in failed.path.model.stepwise
+    }
+    if not stairs or not np.isfinite(failed.path.point.g).all():
+        return None
+    other = pinned(replace(candidate, starts=(Start(failed.path),)), failed, Doubts(frozenset(stairs)))
+    return other if _can_follow(other, failed.path) else None
+
+
 def rescheduled(candidate: Candidate, rounds: list[Round]) -> Candidate | None:
     """Return the first change of the levels that the last round calls for, and that has not been tried."""
     trial, errors = rounds[-1]
@@ -51,7 +65,7 @@ def rescheduled(candidate: Candidate, rounds: list[Round]) -> Candidate | None:
     if errors.doubts.unpinned & candidate.smoothed.keys() and candidate.smoothing > NARROW:
         return replace(candidate, smoothing=max(candidate.smoothing / 3.2, NARROW))
     tried = {_order(own.trial.candidate) for own in rounds if own.errors}
-    for other in _alternatives(candidate, trial, errors):
+    for other in _alternatives(candidate, trial, errors.doubts):
         if _order(other) not in tried and _can_follow(other, trial.path):
             return other
     return None
@@ -66,11 +80,7 @@ def smoothed(candidate: Candidate, path: Trajectory, is_near: bool) -> Candidate
         for switch in survey.switches
         if not (switch.is_known or switch.is_stairs or switch in keeps or path.arcs[number].model.discrete)
     }
-    # A kink in the cost or a constraint is mostly convex, and the solver then lifts it, which is exact.
-    if (
-        driving := {own for own in switches if own.is_in_dynamics or not own.is_kink}
-        - candidate.smoothed.keys()
-    ):
+    if driving := {own for own in switches if not own.may_be_lifted} - candidate.smoothed.keys():
         switches = driving | candidate.smoothed.keys()
     if not switches:
         return None
@@ -80,13 +90,11 @@ def smoothed(candidate: Candidate, path: Trajectory, is_near: bool) -> Candidate
     return replace(candidate, smoothed=own, smoothing=NARROW if is_near else WIDE)
 
 
-def can_smooth_dynamics(candidate: Candidate) -> bool:
-    """Whether the dynamics have a switch that could hold a solve up, and is still as it was written."""
+def can_smooth(candidate: Candidate) -> bool:
+    """Whether there is a switch that could hold a solve up, and is still as it was written."""
     treated = candidate.pinned | candidate.smoothed.keys()
     switches = (switch for survey in candidate.surveys.values() for switch in survey.switches)
-    return any(
-        own.is_in_dynamics and not (own.is_known or own.is_stairs or own in treated) for own in switches
-    )
+    return any(not (own.may_be_lifted or own.is_known or own.is_stairs or own in treated) for own in switches)
 
 
 def sizes(
@@ -101,10 +109,9 @@ def sizes(
     return found
 
 
-def _alternatives(candidate: Candidate, trial: Trial, errors: Errors) -> Iterator[Candidate]:
-    doubts = errors.doubts
+def _alternatives(candidate: Candidate, trial: Trial, doubts: Doubts) -> Iterator[Candidate]:
     if doubts.switches:
-        yield (read := pinned(candidate, trial, errors, opening=bool(doubts.unpinned)))
+        yield (read := pinned(candidate, trial, doubts, opening=bool(doubts.unpinned)))
         # A path that keeps crossing, whatever its levels, is best kept to one side.
         if doubts.disagreeing and not doubts.unpinned:
             yield replace(candidate, confined=candidate.confined | doubts.disagreeing)

@@ -94,7 +94,7 @@ def verdict(rounds: list[Round], goal: Goal, solves: Solves) -> Verdict:
     def failure(status: Status, message: str) -> Verdict:
         return Verdict(trial.path, replace(trial.result, status=status, message=message), refinement)
 
-    if errors.doubts.switches and not reached:
+    if errors.doubts.attracting or (errors.doubts.switches and not reached):
         return failure(Status.STALLED, _sliding(last))
     outside = list(_excursions(trial))
     for excursion in (own for own in outside if own.is_fatal):
@@ -105,7 +105,7 @@ def verdict(rounds: list[Round], goal: Goal, solves: Solves) -> Verdict:
             Status.INACCURATE,
             f"The answer is not known to be within {PROMISE:.1%} of the optimum: {refinement.message} "
             f"{'Raise that limit, give' if reached else 'Give'} a better guess, "
-            "or name a method and a grid to take their answer.",
+            f"or name a method and a grid to take their answer.{_cliff(last)}",
         )
     notes = (*map(str, outside), *_unseen(trial))
     glance = next((r for r in rounds if r.trial.candidate.purpose is Purpose.GLANCE), last)
@@ -137,11 +137,16 @@ def _unfinished(rounds: list[Round], goal: Goal, stop: Stop | None) -> Verdict:
     """The budget is spent, or every opening has ended in a solve that failed."""
     usable = [own for own in rounds if own.trial.is_usable]
     if stop and usable:
-        best = min(reversed(usable), key=lambda own: max(own.errors.local, SOUND) if own.errors else SOUND)
+        best = min(reversed(usable), key=_distance)
         own = chain(_up_to(rounds, best))
         reason = f"before {_STOPPED[stop][1].lower()}"
         found = _stopped(best.trial, stop)
         return found._replace(refinement=_refinement(own, goal, reason) if own[0].errors else None)
+    if not stop and (doubted := [own for own in usable if own.errors and own.errors.doubts.switches]):
+        best = min(reversed(doubted), key=_distance)
+        return Verdict(
+            best.trial.path, replace(best.trial.result, status=Status.STALLED, message=_sliding(best))
+        )
     failures = [own.trial for own in rounds if not own.trial.result.success and not own.errors] or [
         rounds[-1].trial
     ]
@@ -163,6 +168,12 @@ def _unfinished(rounds: list[Round], goal: Goal, stop: Stop | None) -> Verdict:
         )
         refinement = Refinement(False, message, *_history(rounds))
     return Verdict(trial.path, result if stop else diagnosis.with_cause(trial.path, result), refinement)
+
+
+def _distance(own: Round) -> tuple[bool, float]:
+    """Rank a round by how far it is from the model as that was stated."""
+    errors = own.errors
+    return (bool(errors.doubts.disagreeing), max(errors.local, SOUND)) if errors else (False, SOUND)
 
 
 def _stopped(trial: Trial | Verdict, stop: Stop) -> Verdict:
@@ -212,7 +223,7 @@ def _sliding(last: Round) -> str:
         (number, survey, switch)
         for number, survey in trial.candidate.surveys.items()
         for switch in survey.switches
-        if switch in errors.doubts.switches
+        if switch in (errors.doubts.attracting or errors.doubts.switches)
     )
     time = Crossings(trial.path.arcs[number], survey).first_time(switch, along=True)
     return (
@@ -220,6 +231,17 @@ def _sliding(last: Round) -> str:
         "on its boundary or chatters across it, as in a sliding mode, or the mesh cannot move. "
         "Smooth it with tanh, or give each side a phase of its own."
     )
+
+
+def _cliff(last: Round) -> str:
+    assert last.errors
+    for number, structure in last.errors.structures.items():
+        for time in last.trial.path.arcs[number].times(structure.cliffs):
+            return (
+                f" Near t = {time:.4g} the model changes almost as at a step. "
+                "Write that as one, with if_else or sign, or make it gentler."
+            )
+    return ""
 
 
 def _excursions(trial: Trial) -> Iterator[Excursion]:

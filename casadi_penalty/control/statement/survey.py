@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -10,12 +11,14 @@ import casadi as ca
 from casadi_penalty.codegen import plain
 from casadi_penalty.control.statement import tables
 from casadi_penalty.control.statement.nodes import Node, nodes, operations
-from casadi_penalty.control.statement.switches import CONDITIONS, FLAT, JUMPING, Switch
+from casadi_penalty.control.statement.switches import CONDITIONS, FLAT, JUMPING, Corners, Switch
 from casadi_penalty.control.statement.symbols import Kind, Quantity, Symbols
 from casadi_penalty.control.statement.tables import Table
 
 _UNKNOWN = frozenset((Kind.STATE, Kind.CONTROL, Kind.ALGEBRAIC, Kind.VARIABLE))
 _CONSTANT = frozenset((Kind.VARIABLE, Kind.PARAMETER))
+# A smoothed table has a term for each of its values.
+_MOST_CORNERS = 1000
 
 
 class Place(NamedTuple):
@@ -92,9 +95,11 @@ class Survey:
                     called[hash(function)] = own_tables.get(function.name()) or tables.of_casadi(function)
                 if table := called[hash(function)]:
                     self.lookups.append(Lookup(value, table, own.isdisjoint(_UNKNOWN)))
+                    if own & _UNKNOWN and _can_round(function, table):
+                        self.switches.append(Corners(value, own, place.name, place.is_dynamics, table.grids))
                 elif own & _UNKNOWN and function.name() not in self.opaque and _has_step(function):
                     self.opaque.append(function.name())
-            elif operation in CONDITIONS and own - _CONSTANT and (operation in JUMPING or own & _UNKNOWN):
+            elif operation in CONDITIONS and own - _CONSTANT:
                 self.switches.append(
                     Switch(
                         value,
@@ -108,6 +113,11 @@ class Survey:
         for place in places:
             for node in nodes(place.expression, kinds):
                 kinds[node.key] = visit(node, place)
+
+
+def _can_round(function: ca.Function, table: Table) -> bool:
+    is_plain = function.class_name() == "LinearInterpolant" and function.nnz_in() == len(table.grids)
+    return is_plain and math.prod(map(len, table.grids)) <= _MOST_CORNERS
 
 
 def _has_step(function: ca.Function) -> bool:

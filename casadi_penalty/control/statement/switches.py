@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -63,6 +64,11 @@ class Switch:
         return self.node.op() in _KINKS
 
     @property
+    def may_be_lifted(self) -> bool:
+        """A kink in the cost or a constraint is mostly convex, and the solver then lifts it exactly."""
+        return self.node.op() in _KINKS and not self.is_in_dynamics
+
+    @property
     def is_stairs(self) -> bool:
         return self.node.op() in _STAIRS
 
@@ -94,6 +100,12 @@ class Switch:
     def at_level(self, level: ca.SX, a: ca.SX, b: ca.SX | None = None) -> ca.SX:
         """Return the operation on its arguments a and b, as it is at a level."""
         match self.node.op():
+            case ca.OP_FABS:
+                return (2 * level - 1) * a
+            case ca.OP_FMAX:
+                return level * a + (1 - level) * b
+            case ca.OP_FMIN:
+                return level * b + (1 - level) * a
             case ca.OP_SIGN:
                 return 2 * level - 1
             case ca.OP_COPYSIGN:
@@ -106,7 +118,7 @@ class Switch:
                 return a - b * level
         return level
 
-    def smoothed(self, width: ca.SX, *arguments: ca.SX) -> ca.SX:
+    def smoothed(self, width: ca.SX, *arguments: ca.SX) -> Any:
         """Return a smooth operation that differs from this one where the condition is within some widths."""
         c = CONDITIONS[self.node.op()](*arguments)
         if not self.is_kink:
@@ -120,3 +132,32 @@ class Switch:
         text = str(self.node)
         text = text[1:-1] if text.startswith("(") else text
         return f"{text if len(text) <= _SHOWN else '…' + text[-_SHOWN:]} in {self.place}"
+
+
+@dataclass(frozen=True, eq=False)
+class Corners(Switch):
+    """All the kinks of a linear interpolant, whose call is the node. They can only be smoothed."""
+
+    grids: list[Vector]
+
+    @property
+    def condition(self) -> ca.SX:
+        return sum(self.node.dep(axis) / float(np.ptp(grid)) for axis, grid in enumerate(self.grids))
+
+    @property
+    def is_kink(self) -> bool:
+        return True
+
+    def smoothed(self, width: ca.SX, *arguments: ca.SX) -> Any:
+        """Along each axis the table is a line, plus a ramp from each inner point of the grid."""
+        points = np.reshape(np.meshgrid(*self.grids, indexing="ij"), (len(self.grids), -1))
+        weights = self.node.which_function()(points).full().reshape(-1, *map(len, self.grids))
+        terms = ca.SX(1)
+        for axis, (grid, x) in enumerate(zip(self.grids, arguments, strict=True), 1):
+            values = np.moveaxis(weights, axis, -1)
+            bends = np.diff(np.diff(values) / np.diff(grid), prepend=0)
+            weights = np.moveaxis(np.concatenate([values[..., :1], bends], axis=-1), -1, axis)
+            past = x - ca.DM(grid[1:-1])
+            ramps = (past + ca.sqrt(past**2 + (width * np.ptp(grid)) ** 2)) / 2
+            terms = ca.kron(terms, ca.vertcat(1, x - grid[0], ramps))
+        return (ca.DM(weights.reshape(len(weights), -1)) @ terms).nonzeros()
