@@ -228,10 +228,11 @@ def test_integer_variables_are_refused_by_name(solver, caplog):
 @pytest.mark.slow
 def test_the_manuals_example(capsys):
     page = (Path(__file__).parents[2] / "docs/pyomo-ampl-jump.md").read_text("utf-8")
-    code = re.search(r"```py\n(.*?)```", page, re.DOTALL)[1]
-    exec(code, {})
-    printed, promised = capsys.readouterr().out, code.rpartition("#")[2]
-    assert list(map(float, printed.split())) == pytest.approx(list(map(float, promised.split())))
+    names = {}
+    for code in re.findall(r"```py\n(.*?)```", page, re.DOTALL):
+        exec(code, names)
+        printed, promised = capsys.readouterr().out.split(), code.rpartition("#")[2].split()
+        assert list(map(float, printed)) == pytest.approx(list(map(float, promised)), abs=1e-8)
 
 
 @pytest.mark.skipif(not shutil.which("ipopt"), reason="IPOPT's program is not on the path")
