@@ -40,6 +40,8 @@ STATUSES = (
 _MOST_COMPILE_SECONDS = 10
 # For each iteration, unless the user caps them: several times what the interior point takes.
 _FACTORISATIONS = 50
+# After a jump: for the plan as foretold, for its active set at the new state, and for the interior point.
+_LEAST_FACTORISATIONS = 3
 
 
 class Work(NamedTuple):
@@ -53,12 +55,12 @@ class Work(NamedTuple):
         count = _count("iterations", iterations)
         if max_factorisations is None:
             return cls(count, min(_FACTORISATIONS * count, 2**30))
-        return cls(count, _count("max_factorisations", max_factorisations))
+        return cls(count, _count("max_factorisations", max_factorisations, _LEAST_FACTORISATIONS))
 
 
-def _count(name: str, given: Any) -> int:
-    if isinstance(given, bool) or not (isinstance(given, numbers.Integral) and int(given) > 0):
-        raise ValueError(f"{name} must be a whole number, 1 or more, not {given!r}.")
+def _count(name: str, given: Any, least: int = 1) -> int:
+    if isinstance(given, bool) or not (isinstance(given, numbers.Integral) and int(given) >= least):
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {given!r}.")
     return min(int(given), 2**30)
 
 

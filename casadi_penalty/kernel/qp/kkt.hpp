@@ -16,6 +16,9 @@ class Kkt {
   // Keeps dependent rows solvable. It acts on the change in the multipliers, so it biases nothing.
   static constexpr double kDualRegularisation = 1e-12;
 
+  // More of that, for inequalities.
+  double inequality_regularisation = 0;
+
   // The methods make no further factorisation once the first of these has reached the second.
   int factorisations = 0, limit = INT_MAX;
   bool is_spent() const { return factorisations >= limit; }
@@ -62,7 +65,8 @@ class Kkt {
     if (qp_.shift > 0)
       for (int j : qp_.layout.loose) diagonal[j] += qp_.shift * qp_.shift_weight[j];
     for (int i = qp_.n; i < qp_.n + qp_.m; ++i)
-      diagonal[i] = -diagonal[i] - kDualRegularisation - qp_.dual_regularisation;
+      diagonal[i] = -diagonal[i] - kDualRegularisation - qp_.dual_regularisation -
+                    (hollow_[i] ? 0 : inequality_regularisation);
     // The low-rank pairs border the matrix; eliminating the border adds u uᵀ - v vᵀ.
     for (int k = 0; k < 2 * qp_.layout.rank; ++k) diagonal[qp_.n + qp_.m + k] = k % 2 ? 1 : -1;
     // Too few negative eigenvalues can only be rounding in a dependent row's pivot.

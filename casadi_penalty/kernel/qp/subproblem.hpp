@@ -31,9 +31,6 @@ class Subproblem : public Qp {
   // Of the latest solution: whether it proved H positive definite along the active constraints, and whether H
   // had to be convexified for it.
   bool proved_convex = false, convexified = false;
-  // A line search needs descent. The real-time iteration has none, and wants its one step exact.
-  bool needs_descent = true;
-  double most_forcing = kInfinity;
   // Adds this share of what clips H's negative eigenvalues, and returns whether it has any. Optional.
   std::function<bool(double)> clip_eigenvalues;
 
@@ -46,9 +43,11 @@ class Subproblem : public Qp {
         interior_point_(*this, kkt) {}
   Subproblem(const Subproblem&) = delete;
 
-  // Order the matrix, with the present values as its sample, and take all the memory that solving needs. See
+  // Serve a real-time iteration, which has no line search and wants its one step exact. Order the matrix,
+  // with the present values as its sample, and take all the memory that solving needs. See
   // InteriorPoint::reserve and Ldl::reserve for the arguments and the result.
-  double* reserve(int corners, int bounds, size_t spare = 0) {
+  double* make_real_time(int corners, int bounds, size_t spare = 0) {
+    real_time_ = true, kkt.inequality_regularisation = tuning.dependent_rows;
     kkt.prepare();
     double* room = kkt.reserve(spare);
     active_set_.forgo_updates();
@@ -137,10 +136,10 @@ class Subproblem : public Qp {
       const bool poor = step.elastic && step.violation > tuning.poor_progress * step.initial_violation;
       if (!poor || situation.cost_size < tuning.negligible_cost * penalty) return;
       const Step last = step;
-      if (needs_descent) kept_ = solution;
+      if (!real_time_) kept_ = solution;
       confine(tuning.penalty_margin * penalty);
       if (try_methods() != Outcome::kSolved) {
-        if (needs_descent) solution = kept_;
+        if (!real_time_) solution = kept_;
         step = Step(*this, solution);
         return confine(penalty);
       }
@@ -169,7 +168,7 @@ class Subproblem : public Qp {
         if (!correct_inertia()) return Outcome::kGaveUp;
       }
     }
-    if (is_small() || step.norm < tuning.polished_step || !needs_descent) polish();
+    if (is_small() || step.norm < tuning.polished_step || real_time_) polish();
     return Outcome::kSolved;
   }
 
@@ -183,7 +182,7 @@ class Subproblem : public Qp {
   bool found_descent() {
     if (outcome_ != Outcome::kSolved) return false;
     step = Step(*this, solution);
-    return !needs_descent || step.decrease >= tuning.enough_descent * std::abs(step.curvature) ||
+    return real_time_ || step.decrease >= tuning.enough_descent * std::abs(step.curvature) ||
            step.norm < tuning.rounding_step ||
            (step.curvature >= 0 && situation.kkt_residual < tuning.rounding_step);
   }
@@ -197,7 +196,9 @@ class Subproblem : public Qp {
 
   bool by_warm_start() {
     outcome_ = Outcome::kGaveUp;
-    return (settled_ || factored_ || !has_inequalities_) && by_active_set(tuning.warm_steps);
+    const double left = static_cast<double>(kkt.limit) - kkt.factorisations + factored_;
+    return (settled_ || factored_ || !has_inequalities_) &&
+           by_active_set(clip(tuning.warm_share * left, 1, tuning.warm_steps));
   }
 
   bool by_interior_point() {
@@ -219,22 +220,24 @@ class Subproblem : public Qp {
   }
 
   double forcing_term() const {
+    if (real_time_) return tuning.real_time_forcing;
     const double residual = situation.kkt_residual;
     double forcing = std::min(is_small() ? tuning.small_forcing : tuning.largest_forcing, residual);
     if (n + m >= tuning.large_size) {
       const double error = std::min(residual, tuning.large_forcing * situation.violation);
       forcing = std::max(forcing, std::min(1.0, tuning.large_forcing * error));
     }
-    return std::min(forcing, most_forcing);
+    return forcing;
   }
 
   // The warm start: a duality gap a little above what this step can be expected to gain.
   double first_gap() const {
     const double residual = situation.kkt_residual;
+    const double gap_a_range = real_time_ ? tuning.real_time_gap : tuning.gap_a_range;
     const double gap =
         gain_ > 0 && gain_residual_ > 0
             ? tuning.gap_a_gain * gain_ * situation.cost_scale * std::min(1.0, residual / gain_residual_)
-            : std::max(tuning.gap_a_range * situation.cost_range, situation.multiplier_size) *
+            : std::max(gap_a_range * situation.cost_range, situation.multiplier_size) *
                   std::min(1.0, residual);
     return std::max(gap, tuning.least_gap);
   }
@@ -266,6 +269,8 @@ class Subproblem : public Qp {
   void polish() {
     if ((!has_inequalities_ && !step.elastic) || tuning.polish_steps == 0) return;
     const Step rough = step;
+    // Dependent rows keep their large multipliers, which hold the active set steady from step to step.
+    if (real_time_) solution.interior = false;
     use_true_hessian();
     if (by_active_set(tuning.polish_steps)) {
       settled_ = true, convexified = false;
@@ -277,7 +282,7 @@ class Subproblem : public Qp {
 
   Solution kept_{0, 0};
   Outcome outcome_ = Outcome::kGaveUp;  // of the latest method
-  bool has_inequalities_ = true, elastic_ = false;
+  bool real_time_ = false, has_inequalities_ = true, elastic_ = false;
   // Whether the last active set is worth trying, is already factored, and the interior point can go on.
   bool settled_ = true, factored_ = false, resumable_ = false;
   double clip_share_ = 1, last_shift_ = 0;

@@ -35,6 +35,13 @@ struct Tuning {
   double rounding_step = 1e-7;       // its gain is lost in the constraints' rounding, which R magnifies
   double weak_multiplier = 1e-6;     // as good as 0: the constraint is only weakly active
 
+  // The real-time iteration
+  double real_time_forcing = 1e-6;   // near enough for the active set to show, which polishing then solves
+  double real_time_gap = 10;         // gap_a_range for it, since a plan starts near its solution
+  double warm_share = 0.3;           // of a cap, for the active set: only the interior point can stop early
+  double dependent_rows = 1e-7;      // regularises inequalities, which may meet in a point as a cone's faces do
+  double equality_price = 1e3;       // times R: the dynamics give way last, and stay firm enough for the sweep
+
   // Inertia correction
   double negligible_damping = 1e-10; // a Levenberg–Marquardt term that leaves Newton's step alone
   double most_damping = 1e12;        // beyond it no step changes x

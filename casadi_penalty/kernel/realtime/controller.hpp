@@ -104,7 +104,7 @@ class Controller {
       // A plan that counts on a control which cannot be had is worth another iteration.
       const double moved = choose_control();
       const bool poor = !(moved <= kNearlyMet);
-      if ((again = iteration.wants_another(status, poor ? kMoreIterations : 0))) iteration.linearise(next_);
+      if ((again = iteration.goes_on(status, poor))) iteration.linearise(next_);
       if (std::isnan(moved)) status = StepStatus::kRelaxed;
     }
     doubt_ = foretold && status == StepStatus::kTaken ? std::max(doubt_ - 1, 0) : kDoubtedSteps;
@@ -148,9 +148,8 @@ class Controller {
   static constexpr int kDoubtedSteps = 10;
   // A miss beyond which the plan is moved to the state, and the share of it that counts as no defect.
   static constexpr double kJump = 0.5, kSymmetric = 0.1;
-  // A control that projection moves by more than this share of its size earns up to so many more iterations.
+  // A control that projection moves by more than this share of its size earns one more iteration.
   static constexpr double kNearlyMet = 0.01;
-  static constexpr int kMoreIterations = 3;
 
   Model& model() { return iteration.model; }
   double memory(int k) const { return control[remembered_[k]] / control_scale_[remembered_[k]]; }

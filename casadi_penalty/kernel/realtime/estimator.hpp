@@ -43,7 +43,7 @@ class Estimator {
     do {
       iteration.linearise(window_.plan);
       status = iteration.advance(window_.plan);
-    } while (iteration.wants_another(status));
+    } while (iteration.goes_on(status));
     iteration.end_step();
     misfit = window_.misfit(iteration.foretold_cost);
     poorly_integrated = window_.poorly_integrated();

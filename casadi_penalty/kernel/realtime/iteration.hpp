@@ -41,7 +41,6 @@ class Iteration {
     evaluators.inputs[model.n] = 1;
     if (evaluators.outputs) write_to(evaluators.outputs);
     qp_.layout.freeze(), freeze(qp_.jacobian.start, qp_.jacobian.row, curved_);
-    qp_.needs_descent = false, qp_.most_forcing = kForcing;
     for (int i : tables.indices("projected", model.m)) projected_[i] = true;
     take_limits(tables);
   }
@@ -65,7 +64,7 @@ class Iteration {
       qp_.lower = model.lbx, qp_.upper = model.ubx, qp_.row_lower = model.lbg, qp_.row_upper = model.ubg;
     }
     const int outputs = 1 + model.m + model.n + qp_.jacobian.entries() + model.hessian_entries;
-    double* room = qp_.reserve(tables.count("corners"), tables.count("bounds"), model.f ? 0 : outputs);
+    double* room = qp_.make_real_time(tables.count("corners"), tables.count("bounds"), model.f ? 0 : outputs);
     if (!model.f) write_to(room);
   }
   const Vector& sample() const { return qp_.matrix; }
@@ -79,9 +78,12 @@ class Iteration {
 
   void begin_step() { spent_ = {}, qp_.kkt.factorisations = 0; }
   void end_step() { effort = spent_, effort.factorisations = qp_.kkt.factorisations; }
-  bool may_go_on() const { return qp_.kkt.factorisations < most_factorisations_; }
-  bool wants_another(StepStatus status, int more = 0) const {
-    return spent_.iterations < iterations_ + more && status != StepStatus::kNotSolved && may_go_on();
+  // Whether the step goes on to another iteration. If only the cap prevents that, `status` says so.
+  bool goes_on(StepStatus& status, bool one_more = false) const {
+    const bool wanted = spent_.iterations < iterations_ + one_more, solved = status != StepStatus::kNotSolved;
+    if (qp_.kkt.factorisations < most_factorisations_) return wanted && solved;
+    if (solved ? wanted && status == StepStatus::kTaken : spent_.iterations > 1) status = StepStatus::kCapped;
+    return false;
   }
 
   // Pose the subproblem at `plan`. Where the model has no value there, move the plan back towards the last
@@ -198,7 +200,7 @@ class Iteration {
   // Scaled: a step too short to be worth checking, the error allowed in a longer one, and a violation that
   // is rounding.
   static constexpr double kShort = 0.1, kTolerated = 0.1, kMet = 1e-6;
-  static constexpr double kLeastLength = 0.1, kFirstDamping = 1e-4, kForcing = 1e-7;
+  static constexpr double kLeastLength = 0.1, kFirstDamping = 1e-4;
   // The line search: a row's price over its multiplier, and the least price over the largest multiplier.
   static constexpr double kPriceMargin = 1.5, kLeastPrice = 0.01, kArmijo = 1e-4, kRounding = 1e-13;
   static constexpr double kShortSearch = 0.2, kShortestSearch = 1e-4, kConverged = 1e-7;
@@ -244,6 +246,7 @@ class Iteration {
     rescaled = scaling_.scale_cost(model, rescaled, rescaled);
     load_hessian();
     pose(qp_, model, scaling_, point_, 0, qp_.solution.lam);
+    for (int i = 0; i < qp_.m; ++i) qp_.price[i] = qp_.is_equality(i) ? tuning.equality_price : 1;
     if (rescaled) scaling_.cost_range = measure_cost_range(qp_, true);
     guess_places(qp_, qp_.solution, model, scaling_, point_, qp_.solution.lam);
     for (int j = 0; j < qp_.n; ++j)

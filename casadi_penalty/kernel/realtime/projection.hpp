@@ -27,11 +27,11 @@ class Projection {
     const Vector ones(qp_.n, 1);
     qp_.layout.scatter(ones.data(), ones.data(), 1, qp_.hessian_values());
     std::fill_n(qp_.jacobian_values(), qp_.jacobian.entries(), 1.0);
-    qp_.needs_descent = false, qp_.most_forcing = kMet, qp_.situation.multiplier_size = kMultipliers;
+    qp_.situation.multiplier_size = kMultipliers;
     std::fill(qp_.upper.begin(), qp_.upper.end(), 1), std::fill(qp_.lower.begin(), qp_.lower.end(), -1);
     std::fill(qp_.row_upper.begin(), qp_.row_upper.end(), 1),
         std::fill(qp_.row_lower.begin(), qp_.row_lower.end(), -1);
-    qp_.reserve(2 * qp_.m, 2 * qp_.n);
+    qp_.make_real_time(2 * qp_.m, 2 * qp_.n);
   }
 
   // Move the free entries of x, within the limits. Returns by what share of their size, or NaN if they do not
