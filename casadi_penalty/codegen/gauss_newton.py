@@ -16,6 +16,7 @@ import casadi as ca
 from casadi_penalty.codegen.derivatives import lower_hessian
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
+_NORMS = (ca.OP_SQRT, ca.OP_HYPOT)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 # A pivot below this share of a matrix's largest entry is rounding.
 _FLAT = 1e-12
@@ -66,6 +67,23 @@ class _Cost:
             pending += fresh
         return found
 
+    def slope(self, key: int) -> ca.SX:
+        """Return the derivative of the whole with respect to one node."""
+        symbol = ca.SX.sym("node")
+        rebuilt = {key: symbol}
+        for other, node in self.nodes.items():
+            if rebuilt.keys() & node.arguments:
+                if node.operation == ca.OP_CALL:
+                    return ca.SX(0)
+                rebuilt[other] = self.rebuild(other, rebuilt)
+        return ca.substitute(ca.gradient(rebuilt[self.root], symbol), symbol, self.nodes[key].expression)
+
+    def rebuild(self, key: int, changed: dict[int, ca.SX]) -> ca.SX:
+        """Return a node's operation on its arguments, of which some have been changed."""
+        node = self.nodes[key]
+        given = [changed.get(argument, self.nodes[argument].expression) for argument in node.arguments]
+        return (ca.SX.unary if len(given) == 1 else ca.SX.binary)(node.operation, *given)
+
     def core(self, key: int) -> int:
         """Strip a node of its constant factors and offsets."""
         while len(inner := self.summands(key)) == 1:
@@ -112,12 +130,10 @@ def find_squares(cost: ca.SX, x: ca.SX) -> Squares:
     symbols = {factor: ca.SX.sym("s") for pair in quadratic.values() for factor in pair}
     rebuilt: dict[int, ca.SX] = {}
     for key in top:
-        node = graph.nodes[key]
         if key in quadratic:
             rebuilt[key] = symbols[quadratic[key][0]] * symbols[quadratic[key][1]]
         elif graph.summands(key):
-            given = [rebuilt.get(argument, graph.nodes[argument].expression) for argument in node.arguments]
-            rebuilt[key] = (ca.SX.unary if len(given) == 1 else ca.SX.binary)(node.operation, *given)
+            rebuilt[key] = graph.rebuild(key, rebuilt)
     nothing = ca.SX(0, 1)
     residuals = ca.vertcat(nothing, *(graph.nodes[key].expression for key in symbols))
     return Squares(rebuilt.get(graph.root, cost), ca.vertcat(nothing, *symbols.values()), residuals)
@@ -156,8 +172,22 @@ def convex_curvature(rows: Any, lam: Any, x: Any, p: Any = None) -> Any:
     start, used = pattern.colind(), pattern.row()
     for k in range(rows.numel()):
         if own := used[start[k] : start[k + 1]]:
-            total[own, own] += _convex_part(lam[k] * ca.hessian(rows[k], x[own])[0])
+            total[own, own] += _convex_part(_majorising_hessian(lam[k] * rows[k], x[own]))
     return total
+
+
+def _majorising_hessian(term: ca.SX, x: ca.SX) -> ca.SX:
+    """Return the Hessian, but with a norm s = √q bounded from above by its tangent in q.
+
+    A norm is flat along its ray, so Newton's step jumps through the tip of a cone and back for ever. The bound,
+    which is that of iteratively reweighted least squares, adds ∇s∇sᵀ/s.
+    """
+    graph, hessian = _Cost(term, x), ca.hessian(term, x)[0]
+    for key, root in graph.nodes.items():
+        if root.varies and root.operation in _NORMS:
+            norm, slope = root.expression, ca.gradient(root.expression, x)
+            hessian += ca.fmax(graph.slope(key), 0) / norm * (slope @ slope.T)
+    return hessian
 
 
 def _convex_part(matrix: ca.SX) -> ca.SX:

@@ -9,7 +9,7 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from casadi_penalty import FreeTime, Mpc, Ocp, Samples, SolveError
+from casadi_penalty import FreeTime, Mhe, Mpc, Ocp, Samples, SolveError
 from casadi_penalty.cli.command import main
 from casadi_penalty.control.online.real_time import STATUSES
 
@@ -87,12 +87,23 @@ def record(mpc, names):
     return script
 
 
-def build(folder, compiler, *flags):
+def build(folder, compiler, *flags, sources=(DRIVER, "controller.cpp", "model.cpp", "limits.cpp")):
     if not shutil.which(compiler):
         pytest.skip(f"needs {compiler}")
-    sources = [DRIVER, "controller.cpp", "model.cpp", "limits.cpp"]
     program = folder.with_name("driver")
-    command = [compiler, "-std=c++17", "-w", "-Iinclude", "-Ikernel", *flags, *sources, "-o", program]
+    command = [
+        compiler,
+        "-std=c++17",
+        "-w",
+        "-fno-exceptions",
+        "-fno-rtti",
+        "-Iinclude",
+        "-Ikernel",
+        *flags,
+        *sources,
+        "-o",
+        program,
+    ]
     subprocess.run(command, cwd=folder, check=True)
     return program
 
@@ -158,6 +169,51 @@ def test_no_state_gives_a_control_outside_its_bounds(sanitised):
     codes, controls = replay(sanitised[0], [("step", state) for state in [*wild, *[[0.2, 0]] * 40]])
     assert all(codes[: len(wild)]) and codes[-1] == 0
     assert np.all((controls >= -1.5) & (controls <= 3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("state", [[0.2, 0], [-1.2, 1], [1.5, -0.8]])
+def test_a_start_from_any_state_gives_the_converged_plan_and_its_statistics(sanitised, state):
+    mpc, _ = pendulum()
+    mpc.step(state, t=1.1)
+    solution, too_long = mpc.solution, STATUSES.index("Step_Too_Long")
+    states, controls = solution.sample("x", solution.t), solution.sample("u", solution.t[:-1])
+    plan = np.r_[np.c_[states, solution.sample("v", solution.t)].ravel(), controls, solution.cost, 0, 0]
+    reading = [("read", [k]) for k in range(len(plan) + 1)]
+    codes, read = replay(sanitised[0], [("start", [1, *state]), ("start", [50, *state]), *reading])
+    assert codes[:2] == [too_long, OK]
+    assert read[2:-1, 0] == pytest.approx(plan, abs=1e-5) and 1 <= read[-1, 0] <= 20
+
+
+@pytest.mark.slow
+def test_an_exported_estimator_carries_on_as_python_does(tmp_path):
+    ocp = Ocp()
+    x, u, rate = ocp.state("x", 2, bounds=(0, None)), ocp.control("u"), ocp.variable("rate", guess=1)
+    feed = ocp.parameter("feed", varying=True, value=Samples(1 + np.sin(np.arange(50)), dt=0.1))
+    ocp.set_der(x, [feed * u - 80 * x[0], 80 * x[0] - rate * x[1] ** 2])
+    mhe = Mhe(ocp, x[1], 0.1, 5, R=1e-2, Q=1e-3, method="radau", degree=2, real_time=True, codegen="off")
+    lines = np.c_[0.8 + 0.05 * np.sin(np.arange(30)), 1 + 0.2 * np.cos(np.arange(30))]
+    lines[12, 0] = np.nan
+    for line in lines[:3]:
+        mhe.step(*line)
+    mhe.export(tmp_path / "out")
+    expected = [(*mhe.step(*line), mhe.status) for line in lines[3:]]
+    program = build(tmp_path / "out", "g++", "-O0", sources=["main.cpp", "estimator.cpp", "model.cpp"])
+    printed = subprocess.check_output([program], input=" ".join(map(str, lines[3:].flat)), text=True)
+    for line, (*state, status) in zip(map(str.split, printed.splitlines()), expected, strict=True):
+        assert list(map(float, line[:2])) == pytest.approx(state, abs=1e-9) and line[2] == status
+
+
+def test_a_table_leaves_the_code_as_it_is_on_a_longer_horizon(tmp_path):
+    ocp, knots = Ocp(T=1), np.linspace(-6, 6, 13)
+    x, u = ocp.state("x", start=0.5), ocp.control("u")
+    ocp.set_der(x, u - ca.interpolant("drag", "bspline", [knots], np.tanh(knots))(x))
+    ocp.add_objective(ocp.integral((x - 1) ** 2 + u**2))
+    statements = set()
+    for grid in (20, 80):
+        Mpc(ocp, grid=grid, codegen="off").export(tmp_path)
+        statements.add((tmp_path / "model.cpp").read_text("utf-8").count(";"))
+    assert len(statements) == 1
 
 
 @pytest.mark.slow

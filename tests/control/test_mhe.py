@@ -18,10 +18,12 @@ def linear():
     return ocp, C @ x
 
 
+@pytest.mark.filterwarnings("ignore:The MHE's residuals")
+@pytest.mark.parametrize("real_time", [False, True])
 @pytest.mark.parametrize("window", [1, 4])
 @pytest.mark.parametrize("Q", [np.diag([0.01, 0.02, 0.03]) + 0.005, np.diag([0, 0.02, 0]), np.zeros((3, 3))])
-def test_on_a_linear_gaussian_model_it_is_the_kalman_filter(window, Q):
-    mhe = Mhe(*linear(), dt=1, window=window, R=R, Q=Q, P0=P0)
+def test_on_a_linear_gaussian_model_it_is_the_kalman_filter(window, Q, real_time):
+    mhe = Mhe(*linear(), dt=1, window=window, R=R, Q=Q, P0=P0, real_time=real_time, codegen="off")
     rng, mean, P = np.random.default_rng(1), np.array([0.5, 0, -1]), P0
     for step in range(12):
         u, y = rng.normal(), rng.normal(size=2)
@@ -60,6 +62,67 @@ def test_without_noise_it_finds_the_states_and_a_constant_exactly(algebraic):
         control, now = np.sin(step), 2 + 0.2 * step
         plant = ca.integrator("plant", "cvodes", ode, now, now + 0.2, {"abstol": 1e-12, "reltol": 1e-12})
         state = plant(x0=state, p=control)["xf"].full().ravel()
+
+
+def reactor(**settings):
+    """A ⇌ B is 3,000 times as fast as B → C, and only C is measured. Returns the estimator and the truth."""
+    ocp, rates = Ocp(), np.array([[-900, 600, 0], [900, -600.5, 0], [0, 0.5, 0]])
+    amounts = ocp.state("amounts", 3, guess=0.3)
+    ocp.set_der(amounts, rates @ amounts)
+    values, vectors = np.linalg.eig(rates)
+    truth = [
+        vectors @ (np.exp(0.1 * k * values) * np.linalg.solve(vectors, [0.8, 1.2, 0])) for k in range(30)
+    ]
+    return Mhe(ocp, amounts[2], dt=0.1, R=1e-8, Q=1e-10, P0=1, codegen="off", **settings), truth
+
+
+@pytest.mark.parametrize("real_time", [False, True])
+@pytest.mark.parametrize("method", [{"method": "radau"}, {"method": "radau", "degree": 2}], ids=str)
+def test_a_stiff_plant_is_estimated_by_an_implicit_method(method, real_time):
+    mhe, truth = reactor(real_time=real_time, **method)
+    assert [mhe.step(state[2]) for state in truth][-1] == pytest.approx(truth[-1], abs=1e-3)
+
+
+@pytest.mark.parametrize("real_time", [False, True])
+def test_a_stiff_plant_under_rk4_is_named(real_time):
+    mhe, truth = reactor(real_time=real_time)
+    with pytest.warns(RuntimeWarning) as warned:
+        statuses = {(mhe.step(state[2]), mhe.status)[1] for state in truth[:6]}
+    assert any('method="radau"' in str(own.message) for own in warned) and len(statuses) > 1
+
+
+@pytest.mark.filterwarnings("ignore:The MHE's residuals")
+@pytest.mark.parametrize("real_time", [False, True])
+@pytest.mark.parametrize("method", ["multiple_shooting", "single_shooting", "legendre", "hermite_simpson"])
+@pytest.mark.parametrize("noise", [1e-2, 1e-6])
+def test_after_a_quiet_start_a_constant_is_learnt_with_an_honest_spread(noise, method, real_time):
+    ocp = Ocp()
+    x, u, drag = ocp.state("x"), ocp.control("u"), ocp.variable("drag", guess=0.5)
+    ocp.set_der(x, u - drag * x)
+    mhe = Mhe(
+        ocp, x, dt=0.05, R=noise**2, Q=noise**2 / 100, method=method, real_time=real_time, codegen="off"
+    )
+    rng, state, push = np.random.default_rng(0), 0.0, 0.0
+    for step in range(100):
+        mhe.step(state + noise * rng.normal(), [push])
+        if step < 30:
+            assert abs(mhe.estimate["drag"] - 0.5) < 2
+        push = 2.0 * (step >= 30) * (-1) ** (step // 15)
+        state = push / 1.2 + (state - push / 1.2) * np.exp(-0.06)
+    spread = np.sqrt(mhe.covariance[-1, -1])
+    assert abs(mhe.estimate["drag"] - 1.2) < 4 * spread < 20 * noise
+
+
+@pytest.mark.parametrize("real_time", [False, True])
+def test_residuals_that_contradict_the_covariances_warn(real_time, recwarn):
+    ocp = Ocp()
+    ocp.set_der(level := ocp.state("level"), 0)
+    mhe = Mhe(ocp, level, dt=1, R=1e-4, real_time=real_time, codegen="off")
+    for reading in 1 + 0.01 * np.random.default_rng(0).normal(size=50):
+        mhe.step(reading)
+    assert not recwarn
+    with pytest.warns(RuntimeWarning, match="residuals are too large"):
+        mhe.step(1.2)
 
 
 def test_bounds_hold_and_reset_forgets():

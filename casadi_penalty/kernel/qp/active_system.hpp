@@ -13,8 +13,7 @@ class ActiveSystem {
   int updates = 0;
   bool may_border = true;
 
-  ActiveSystem(const Qp& qp, Kkt& kkt)
-      : pinned(qp.n + qp.m), qp_(qp), kkt_(kkt), factored_(pinned.size()), unit_(qp.n), curved_(qp.n) {}
+  ActiveSystem(const Qp& qp, Kkt& kkt) : pinned(qp.n + qp.m), qp_(qp), kkt_(kkt), factored_(pinned.size()) {}
 
   // Both return what Kkt::factor does. An update is possible only after factor() has returned true.
   bool factor() {
@@ -46,6 +45,7 @@ class ActiveSystem {
   // Take the memory that updates need.
   void reserve() {
     if (schur_) return;
+    unit_.resize(qp_.n), curved_.resize(qp_.n);
     most_ = static_cast<int>(
         clip(kkt_.ldl()->cost_in_solves() / tuning.solves_a_border, tuning.few_borders, kMostBorders));
     Indices row, column;
