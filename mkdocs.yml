@@ -26,6 +26,8 @@ plugins:
             filters: ["!^_"]
 nav:
   - index.md
+  - Tutorials:
+      - tutorial-controller.md
   - Using it:
       - getting-started.md
       - coming-from-ipopt.md

@@ -23,6 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--name", default="controller", help="What the C functions, the header and the library begin with.")
     add("--dt", type=float, metavar="X", help="The time between steps; by default the first interval.")
     add("--iterations", type=int, metavar="N", help="Iterations in each step; by default 1.")
+    add("--max-factorisations", type=int, metavar="N", help="A cap on the work of each step.")
     add("--state", type=float, nargs="+", metavar="X", help="The first state; by default the Ocp's own.")
 
 
@@ -31,7 +32,8 @@ def write(command: argparse.Namespace, file: ModelFile, options: dict[str, Any])
     if not isinstance(file.model, Ocp):
         raise ValueError(f"Only an Ocp can be exported, and {command.file} has none.")
     options = {name: value for name, value in options.items() if name not in REFINEMENT}
-    options |= {name: value for name in ("dt", "iterations") if (value := getattr(command, name)) is not None}
+    own = ("dt", "iterations", "max_factorisations")
+    options |= {name: value for name in own if (value := getattr(command, name)) is not None}
     options["print_level"] = command.print_level or 0
     try:
         Mpc(file.model, **options).export(command.folder, command.name, state=command.state)

@@ -179,8 +179,8 @@ def convex_curvature(rows: Any, lam: Any, x: Any, p: Any = None) -> Any:
 def _majorising_hessian(term: ca.SX, x: ca.SX) -> ca.SX:
     """Return the Hessian, but with a norm s = √q bounded from above by its tangent in q.
 
-    A norm is flat along its ray, so Newton's step jumps through the tip of a cone and back for ever. The bound,
-    which is that of iteratively reweighted least squares, adds ∇s∇sᵀ/s.
+    A norm is flat along its ray, so Newton's step jumps through the tip of a cone and back for ever. The
+    bound, which is that of iteratively reweighted least squares, adds ∇s∇sᵀ/s.
     """
     graph, hessian = _Cost(term, x), ca.hessian(term, x)[0]
     for key, root in graph.nodes.items():

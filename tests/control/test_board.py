@@ -16,32 +16,9 @@ from casadi_penalty import Mhe, Mpc, Ocp
 from casadi_penalty.control.online.real_time import STATUSES
 
 BOARD, STEPS, DT = Path(__file__).with_name("board"), 120, 0.05
-COMPILER = [
-    "arm-none-eabi-g++",
-    "-std=c++17",
-    "-O2",
-    "-Wno-psabi",
-    "-mcpu=cortex-m7",
-    "-mfpu=fpv5-d16",
-    "-mfloat-abi=hard",
-    "-fno-exceptions",
-    "-fno-rtti",
-    "-fno-threadsafe-statics",
-    "-ffunction-sections",
-    "-fdata-sections",
-    "-DPENALTY_NO_HEAP",
-]
-EMULATOR = [
-    "qemu-system-arm",
-    "-M",
-    "mps2-an500",
-    "-display",
-    "none",
-    "-nic",
-    "none",
-    "-semihosting",
-    "-kernel",
-]
+COMPILER = """arm-none-eabi-g++ -std=c++17 -O2 -Wno-psabi -mcpu=cortex-m7 -mfpu=fpv5-d16 -mfloat-abi=hard
+    -fno-exceptions -fno-rtti -fno-threadsafe-statics -ffunction-sections -DPENALTY_NO_HEAP"""
+EMULATOR = "qemu-system-arm -M mps2-an500 -display none -nic none -semihosting -kernel firmware"
 
 
 def accelerations(x, force):
@@ -88,7 +65,7 @@ def test_a_cart_pole_of_40_intervals_takes_under_256_kb(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(
-    not (shutil.which(COMPILER[0]) and shutil.which(EMULATOR[0])), reason="needs an ARM compiler and QEMU"
+    not all(shutil.which(tool.split()[0]) for tool in (COMPILER, EMULATOR)), reason="needs an ARM compiler and QEMU"
 )
 def test_the_loop_on_the_board_is_the_one_in_python(tmp_path):
     expected = np.array(list(closed_loop(*cart_pole(tmp_path))))
@@ -97,9 +74,9 @@ def test_the_loop_on_the_board_is_the_one_in_python(tmp_path):
     sources = [path for path in tmp_path.glob("*/*.cpp") if path.name != "main.cpp"]
     folders = ["-Icontroller/include", "-Iestimator/include", "-Icontroller/kernel"]
     linking = ["-nostartfiles", "-Wl,--gc-sections", "-T", BOARD / "board.ld", "-o", "firmware"]
-    command = [*COMPILER, f"-DSTEPS={STEPS}", *folders, *sources, *BOARD.glob("*.cpp"), *linking]
+    command = [*COMPILER.split(), f"-DSTEPS={STEPS}", *folders, *sources, *BOARD.glob("*.cpp"), *linking]
     subprocess.run(command, cwd=tmp_path, check=True)
-    run = subprocess.run([*EMULATOR, "firmware"], cwd=tmp_path, capture_output=True, text=True, timeout=100)
+    run = subprocess.run(EMULATOR.split(), cwd=tmp_path, capture_output=True, text=True, timeout=100)
     assert run.returncode == 0, run.stderr[-200:]
     *found, stack = np.frombuffer(bytes.fromhex("".join(re.findall("(?m)^[0-9a-f]{16}$", run.stderr))), "<f8")
     error = np.abs(np.reshape(found, expected.shape) - expected).max()

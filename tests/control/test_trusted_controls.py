@@ -79,7 +79,8 @@ def test_a_hopper_stands_on_a_cone_whose_faces_meet_in_flight():
     mpc, full, state, counts = quick(ocp), Mpc(ocp, codegen="off", tol=1e-10), np.zeros(6), []
     for step in range(40):
         gait = {"down": 1.0 * ((step + np.arange(20)) % 10 < 7)}
-        assert (push := mpc.step(state, gait)) == pytest.approx(full.step(state, gait), abs=0.02)
+        push = mpc.step(state, gait)
+        assert push == pytest.approx(full.step(state, gait), abs=0.02)
         counts.append(mpc.solution.stats()["n_call_factorisation"])
         acceleration = push / 10 - [0, 0, 9.81]
         state = state + 0.03 * np.r_[state[3:] + 0.015 * acceleration, acceleration]
@@ -120,7 +121,7 @@ def test_a_heading_that_wraps_changes_no_control(turns):
     plain, wrapped, state = quick(ocp), quick(ocp), np.zeros(3)
     for step in range(8):
         control = plain.step(state)
-        assert wrapped.step(state + [0, 0, 2 * np.pi * turns * (step > 3)]) == pytest.approx(
+        assert wrapped.step(state + np.array([0, 0, 2 * np.pi * turns * (step > 3)])) == pytest.approx(
             control, abs=1e-6
         )
         assert wrapped.status == plain.status
