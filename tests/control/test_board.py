@@ -65,7 +65,8 @@ def test_a_cart_pole_of_40_intervals_takes_under_256_kb(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.skipif(
-    not all(shutil.which(tool.split()[0]) for tool in (COMPILER, EMULATOR)), reason="needs an ARM compiler and QEMU"
+    not all(shutil.which(tool.split()[0]) for tool in (COMPILER, EMULATOR)),
+    reason="needs an ARM compiler and QEMU",
 )
 def test_the_loop_on_the_board_is_the_one_in_python(tmp_path):
     expected = np.array(list(closed_loop(*cart_pole(tmp_path))))

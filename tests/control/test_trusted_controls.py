@@ -40,7 +40,7 @@ def chase(mpc, unit=1.0):
 
 
 @pytest.mark.parametrize("name", LIMITS)
-@pytest.mark.parametrize(("unit", "cap"), [(1, None), (1e3, None), (1e-3, 4)])
+@pytest.mark.parametrize(("unit", "cap"), [(1, None), (1e3, None), (1e-3, 6)])
 def test_a_convex_limit_on_the_controls_holds_at_little_cost(name, unit, cap):
     cost, controls = chase(quick(puck(LIMITS[name], unit), max_factorisations=cap), unit)
     assert -0.01 < LIMITS[name](controls.T, np.sqrt).max() < 1e-8

@@ -55,7 +55,7 @@ class ActiveSet {
   }
 
   // Schur-complement updates take memory, and work that a cap on factorisations would not count.
-  void forgo_updates() { system_.may_border = false; }
+  void make_real_time() { system_.may_border = false, accuracy_ = tuning.real_time_residual; }
   int updates() const { return system_.updates; }
   void undo(Solution& solution) { std::swap(solution, trial_); }
 
@@ -119,7 +119,7 @@ class ActiveSet {
         if (active(i)) trial_.lam[i] += kkt_.vector[qp_.n + i];
       trial_.evaluate(qp_);
       const double before = std::exchange(error, load_residual());
-      if (error <= tuning.accurate_residual || error > tuning.stalled_refinement * before) break;
+      if (error <= accuracy_ || error > tuning.stalled_refinement * before) break;
     }
     return error;
   }
@@ -162,7 +162,7 @@ class ActiveSet {
   Kkt& kkt_;
   ActiveSystem system_;
   Solution trial_;
-  double primal_size_ = 0, dual_size_ = 0;
+  double accuracy_ = tuning.accurate_residual, primal_size_ = 0, dual_size_ = 0;
 };
 
 }  // namespace penalty

@@ -50,7 +50,7 @@ class Subproblem : public Qp {
     real_time_ = true, kkt.inequality_regularisation = tuning.dependent_rows;
     kkt.prepare();
     double* room = kkt.reserve(spare);
-    active_set_.forgo_updates();
+    active_set_.make_real_time();
     interior_point_.reserve(corners, bounds);
     return room;
   }

@@ -38,6 +38,7 @@ struct Tuning {
   // The real-time iteration
   double real_time_forcing = 1e-6;   // near enough for the active set to show, which polishing then solves
   double real_time_gap = 10;         // gap_a_range for it, since a plan starts near its solution
+  double real_time_residual = 1e-11; // accurate_residual for it, so that every processor gives the same control
   double warm_share = 0.3;           // of a cap, for the active set: only the interior point can stop early
   double dependent_rows = 1e-7;      // regularises inequalities, which may meet in a point as a cone's faces do
   double equality_price = 1e3;       // times R: the dynamics give way last, and stay firm enough for the sweep
