@@ -11,7 +11,7 @@ from casadi_penalty import FreeTime, Ocp
 FOOT, POUND, GRAVITY = 0.3048, 4.448222, 9.80665
 WING, IMPULSE = 530 * FOOT**2, 1600
 _ = np.nan
-# Thrust in 1000 lbf, by height in 1000 ft and by Mach number from 0 to 1.8. Where it cannot fly there is none.
+# Thrust in 1000 lbf, by height in 1000 ft and by Mach number from 0 to 1.8. The holes are never flown.
 THRUST = {
     0: [24.2, 28.0, 28.3, 30.8, 34.5, 37.9, 36.1, _, _, _],
     5: [_, 24.6, 25.2, 27.2, 30.3, 34.3, 38.0, 36.6, _, _],

@@ -21,8 +21,7 @@ class Draw:
 
     def __init__(self, seed):
         self.random = np.random.default_rng(seed)
-        self.length, self.force, self.weight = 10.0 ** self.random.choice([0, 0, -4, 3, 5], 3)
-        self.force = np.clip(self.force, 1e-2, 1e2)
+        self.length, self.force, self.weight = 10.0 ** self.random.choice([0, 0, -8, -4, 3, 5], 3)
         self.origin = self.random.choice([0, 0, -273, 5e3])
         self._symbols = {}
 

@@ -78,6 +78,27 @@ def test_the_optimum_rests_on_a_corner_of_a_linear_table():
     assert sol.success and sol.cost == pytest.approx(0.55, rel=1e-3)
 
 
+def test_one_point_of_a_long_table_is_seen():
+    values = np.zeros(20001)
+    values[7777] = 20000
+    ocp = Ocp(T=1)
+    x, u = ocp.state("x", start=0, end=0), ocp.control("u")
+    ocp.set_der(x, u + ocp.call(ca.interpolant("hit", "linear", [np.linspace(0, 1, 20001)], values), ocp.t))
+    ocp.add_objective(ocp.integral(u**2))
+    sol = ocp.solve(**QUIET)
+    assert sol.success and sol.cost == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("read", [lambda ocp, e: ocp.at_tf(e), lambda ocp, e: ocp.at(e, 1.5)])
+def test_a_table_in_the_cost_at_one_time_is_checked_too(read):
+    ocp, grid = crossing(lambda *_: 1), np.linspace(0, 2, 6)
+    y = ocp.state("y", start=0)
+    ocp.set_der(y, 2)
+    ocp.add_objective(read(ocp, ocp.call(ca.interpolant("toll", "bspline", [grid], 1 + grid), y)))
+    sol = ocp.solve(**QUIET)
+    assert not sol.success and "table 'toll' outside its range" in sol.message
+
+
 def test_leaving_a_table_is_told():
     grid = np.linspace(0, 2, 6)
     spline = ca.interpolant("grip", "bspline", [grid], 1 + grid)

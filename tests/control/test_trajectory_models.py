@@ -7,6 +7,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
+from casadi_penalty.control.solution import trajectory_of
+
 MODELS = Path(__file__).parents[2] / "models"
 
 
@@ -66,7 +68,10 @@ def test_the_gas_oil_fit_needs_no_settings():
 def test_the_cart_pole_is_a_minimum_for_ipopt_too():
     model, sol = solved("cart_pole")
     nlp, arguments = model["ocp"].to_nlp(**model["options"])
-    ipopt = ca.nlpsol("ipopt", "ipopt", nlp, {"ipopt": {"print_level": 0, "sb": "yes"}, "print_time": False})
+    # It has several minima, so IPOPT starts near ours.
+    arguments["x0"] = trajectory_of(sol).point.x
+    quiet = {"print_level": 0, "sb": "yes", "mu_init": 1e-4}
+    ipopt = ca.nlpsol("ipopt", "ipopt", nlp, {"ipopt": quiet, "print_time": False})
     assert sol.cost == pytest.approx(float(ipopt(**arguments)["f"]), rel=1e-6)
     assert sol.error < 1e-5
 

@@ -4,11 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
 from casadi_penalty.control.statement.symbols import Kind
 from casadi_penalty.control.trajectory import Arc
+from casadi_penalty.control.transcription.evaluation import at_each
+from casadi_penalty.control.transcription.expressions import kept
 from casadi_penalty.control.transcription.layout import Integers
 from casadi_penalty.control.transcription.transcription import Part, Values
 
@@ -28,8 +31,27 @@ def variations(arc: Arc) -> Values:
     def spread(table: Vector) -> Vector:
         return np.maximum(np.ptp(table, axis=1), _ROUNDING * np.abs(table).max(axis=1)).clip(_STILL)
 
-    variables = np.abs(c).clip(_STILL) * (np.arange(len(c)) < arc.model.size(Kind.VARIABLE))
-    return Values(spread(x), np.abs(u).max(axis=1, initial=_STILL), spread(z), np.zeros(len(q)), variables)
+    count = arc.model.size(Kind.VARIABLE)
+    sizes = np.append(np.abs(u).max(axis=1, initial=0), np.abs(c[:count]))
+    if (sizes < _STILL).any():
+        # A small number may be a large input, in its unit.
+        sizes = sizes.clip(_STILL / kept(arc, "leverage", lambda: _leverage(arc, spread(x))).clip(1))
+    variables = np.append(sizes[len(u) :], np.zeros(len(c) - count))
+    return Values(spread(x), sizes[: len(u)], spread(z), np.zeros(len(q)), variables)
+
+
+def _leverage(arc: Arc, spans: Vector) -> Vector:
+    """Return by how many of their `spans` a unit of each control, and of each variable, moves the states."""
+    model, fractions = arc.model, np.linspace(0.05, 0.95, 7)
+
+    def build() -> ca.Function:
+        inputs = model.ode.sx_in()
+        causes = ca.vertcat(inputs[2], inputs[5][: model.size(Kind.VARIABLE), 0])
+        return ca.Function("leverage", inputs, [ca.densify(ca.jacobian(model.ode(*inputs), causes))])
+
+    slopes = at_each(kept(model, "leverage", build), len(fractions), *inputs_at(arc, fractions))[0]
+    usual = np.median(np.nan_to_num(np.abs(slopes), posinf=0), axis=1).reshape(-1, len(spans))
+    return (usual / spans).max(axis=1) * (1 if model.discrete else arc.T)
 
 
 def least_size(change: Callable[[float], Vector]) -> Vector:

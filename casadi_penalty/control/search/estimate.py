@@ -11,6 +11,7 @@ from casadi_penalty.control.accuracy.error import TIGHTEST, Gaps, gaps
 from casadi_penalty.control.accuracy.errors import Doubts, Errors
 from casadi_penalty.control.accuracy.gain import Gain, change_with, cost_size, gain, halved
 from casadi_penalty.control.accuracy.measures import fractions_at
+from casadi_penalty.control.accuracy.ranges import overlooked
 from casadi_penalty.control.accuracy.sliding import can_slide
 from casadi_penalty.control.accuracy.structure import Structure
 from casadi_penalty.control.accuracy.violation import path_rows, violations
@@ -169,9 +170,9 @@ def _gain(trial: Trial, errors: Errors, own_gaps: dict[int, Gaps], goal: Goal, s
         part, switches, worst = path.arcs[number].part, structure.switches(), errors.violations[number]
         # A constraint that is broken between the points of both meshes would cost nothing on either.
         broken = np.flatnonzero((worst.amount > goal.tol) & (np.abs(np.abs(worst.tau - 0.5) - 0.25) < 0.2))
-        meshes[number] = halved(candidate.meshing.meshes[number], switches).including(
-            fractions_at(part, broken, worst.tau[broken])
-        )
+        unseen = overlooked(path.arcs[number], candidate.surveys[number])
+        wanted = np.append(fractions_at(part, broken, worst.tau[broken]), unseen)
+        meshes[number] = halved(candidate.meshing.meshes[number], switches).including(wanted)
         if can_slide(part):
             at = nearest(part.mesh, switches[among(switches, part.mesh)])
             # On a large mesh free switches are slow, and the short intervals beside them must do.

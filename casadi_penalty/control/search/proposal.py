@@ -10,6 +10,7 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.control.accuracy.errors import Errors
 from casadi_penalty.control.accuracy.gain import level
 from casadi_penalty.control.accuracy.merging import merged
+from casadi_penalty.control.accuracy.ranges import overlooked
 from casadi_penalty.control.accuracy.sliding import aligned, can_slide
 from casadi_penalty.control.accuracy.splitting import Excess, Splitter, split
 from casadi_penalty.control.search import switching, units
@@ -146,6 +147,13 @@ def _refined(onward: Candidate, rounds: list[Round], goal: Goal, is_dear: bool) 
     # The cost's error may be all in a switch or a touch that has not been free to move.
     is_stuck = bool(switches or touches) and not rounds[-1].trial.candidate.moving
     dynamics, splitters, old = _expected_errors(rounds), {}, onward.meshing.meshes
+    if errors.gain and errors.gain.total > tol:
+        # What a table holds between the times of the scan may be all of the cost's error.
+        arcs = rounds[-1].trial.path.arcs
+        seeing = {n: old[n].including(overlooked(arcs[n], onward.surveys[n])) for n in errors.structures}
+        other = onward.on({n: mesh for n, mesh in seeing.items() if goal.freedom[n].points})
+        if onward.intervals < other.intervals <= most_intervals(onward, goal):
+            return replace(other, purpose=Purpose.REFINE)
     for number, structure in errors.structures.items():
         gains, broken = np.zeros(len(old[number].methods)), errors.violations[number]
         if errors.gain and errors.gain.total > tol + errors.blur and not is_stuck:

@@ -12,7 +12,7 @@ from casadi_penalty.control import diagnosis
 from casadi_penalty.control.accuracy.crossings import Crossings
 from casadi_penalty.control.accuracy.error import drift
 from casadi_penalty.control.accuracy.errors import Errors
-from casadi_penalty.control.accuracy.ranges import Excursion, excursions
+from casadi_penalty.control.accuracy.ranges import Excursion, excursions, excursions_of_totals
 from casadi_penalty.control.accuracy.violation import violations
 from casadi_penalty.control.search.candidate import PROMISE, SOUND, Goal, Purpose, Round, Start, Trial, chain
 from casadi_penalty.control.search.proposal import keeps_promise, limit, promise_for
@@ -61,7 +61,7 @@ def on_named_grid(trials: list[Trial], solves: Solves) -> Verdict:
     path = trial.path
     if not trial.result.success:
         return Verdict(path, diagnosis.with_cause(path, trial.result))
-    notes = [*map(str, _excursions(trial)), *_unseen(trial)]
+    notes = [*map(str, _excursions(trial, solves)), *_unseen(trial)]
     if found := drift(path):
         notes.append(
             f"This answer is far from the dynamics: {found}. Try a finer grid, "
@@ -96,7 +96,7 @@ def verdict(rounds: list[Round], goal: Goal, solves: Solves) -> Verdict:
 
     if errors.doubts.attracting or (errors.doubts.switches and not reached):
         return failure(Status.STALLED, _sliding(last))
-    outside = list(_excursions(trial))
+    outside = list(_excursions(trial, solves))
     for excursion in (own for own in outside if own.is_fatal):
         return failure(Status.INVALID_NUMBER, str(excursion))
     if not trial.result.success or errors.doubts.switches or (goal.promises and not keeps_promise(last)):
@@ -244,9 +244,10 @@ def _cliff(last: Round) -> str:
     return ""
 
 
-def _excursions(trial: Trial) -> Iterator[Excursion]:
+def _excursions(trial: Trial, solves: Solves) -> Iterator[Excursion]:
     for number, survey in trial.candidate.surveys.items():
         yield from excursions(trial.path.arcs[number], survey)
+    yield from excursions_of_totals(trial.path, solves.solving.declared.tables)
 
 
 def _unseen(trial: Trial) -> list[str]:

@@ -126,7 +126,7 @@ class Rewriter:
     def _looked_up(self, lookup: Lookup, arguments: list[ca.SX]) -> list[ca.SX]:
         table = lookup.table
         results = applied(table.continued or lookup.call.which_function(), arguments)
-        if table.vanishes and lookup.is_known:
+        if table.vanishes and lookup.may_vanish:
             # Here the zeros mislead no solver, and may be meant: a motor's thrust after it has burnt out.
             for argument, grid in zip(arguments, table.grids, strict=False):
                 inside = ca.fabs(argument - (grid[0] + grid[-1]) / 2) <= (0.5 + _ROUNDING) * np.ptp(grid)

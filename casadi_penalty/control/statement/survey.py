@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import casadi as ca
@@ -30,8 +30,8 @@ class Place(NamedTuple):
 class Lookup(NamedTuple):
     call: ca.SX
     table: Table
-    # Whether the solver has no say in its arguments.
-    is_known: bool
+    # Whether zeros outside the grid may be meant, as where the solver has no say in the arguments.
+    may_vanish: bool
 
     @property
     def arguments(self) -> ca.SX:
@@ -76,7 +76,7 @@ class Survey:
     ) -> None:
         # By node: the kinds that it changes with, other than by jumps.
         kinds: dict[int, frozenset[Kind]] = {}
-        called: dict[int, Table | None] = {}
+        table_of = _finder(own_tables)
         time = frozenset((Kind.TIME, Kind.VARIABLE) if is_free else (Kind.TIME,))
 
         def visit(node: Node, place: Place) -> frozenset[Kind]:
@@ -91,9 +91,7 @@ class Survey:
             )
             if operation == ca.OP_CALL:
                 function = value.which_function()
-                if hash(function) not in called:
-                    called[hash(function)] = own_tables.get(function.name()) or tables.of_casadi(function)
-                if table := called[hash(function)]:
+                if table := table_of(function):
                     self.lookups.append(Lookup(value, table, own.isdisjoint(_UNKNOWN)))
                     if own & _UNKNOWN and _can_round(function, table):
                         self.switches.append(Corners(value, own, place.name, place.is_dynamics, table.grids))
@@ -113,6 +111,28 @@ class Survey:
         for place in places:
             for node in nodes(place.expression, kinds):
                 kinds[node.key] = visit(node, place)
+
+
+def lookups_in(expression: ca.SX, own_tables: Mapping[str, Table]) -> list[Lookup]:
+    """Return the look-ups in an expression that is not rewritten, such as the cost at the end."""
+    if ca.OP_CALL not in (used := operations(expression)):
+        return []
+    # An if_else may guard the table, so that its zeros are no fault.
+    is_harmless = ca.OP_IF_ELSE_ZERO in used
+    calls, table_of = [own.value for own in nodes(expression) if own.value.is_call()], _finder(own_tables)
+    return [Lookup(call, table, is_harmless) for call in calls if (table := table_of(call.which_function()))]
+
+
+def _finder(own_tables: Mapping[str, Table]) -> Callable[[ca.Function], Table | None]:
+    """Reading an interpolant is slow, so each is read once."""
+    found: dict[int, Table | None] = {}
+
+    def table_of(function: ca.Function) -> Table | None:
+        if hash(function) not in found:
+            found[hash(function)] = own_tables.get(function.name()) or tables.of_casadi(function)
+        return found[hash(function)]
+
+    return table_of
 
 
 def _can_round(function: ca.Function, table: Table) -> bool:
