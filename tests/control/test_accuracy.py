@@ -319,3 +319,19 @@ def test_limits_and_callbacks_see_one_solve_and_one_line_is_printed(capsys):
     assert capsys.readouterr().out.count("\n") == 1
     stopped = wall()[0].solve(max_iter=0, error_on_fail=False, **QUIET)
     assert (stopped.status, len(stopped.t)) == ("Maximum_Iterations_Exceeded", 51)
+
+
+@pytest.mark.slow
+def test_a_symmetric_guess_does_not_decide_the_valley():
+    """The slew about one axis is a saddle, with a minimum of 28.63 and one of 29.42 beside it."""
+    ocp, moments = Ocp(T=FreeTime(30, lower=1)), ca.DM([5621, 4547, 2364])
+    axis = ocp.state("axis", 3, start=0, end=[np.sin(np.pi * 5 / 12), 0, 0])
+    scalar, spin = (
+        ocp.state("scalar", start=1, end=np.cos(np.pi * 5 / 12)),
+        ocp.state("spin", 3, start=0, end=0),
+    )
+    ocp.set_der(axis, (scalar * spin - ca.cross(spin, axis)) / 2)
+    ocp.set_der(scalar, -spin.T @ axis / 2)
+    ocp.set_der(spin, (ocp.control("jets", 3, bounds=(-50, 50)) + ca.cross(moments * spin, spin)) / moments)
+    ocp.add_objective(ocp.T)
+    assert ocp.solve(**QUIET).cost == pytest.approx(28.6304, rel=1e-3)

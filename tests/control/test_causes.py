@@ -23,6 +23,16 @@ def test_two_masses_on_a_rod_move_as_one(index):
     assert sol.sample(tension, 0.25) == pytest.approx(2 / 3 * sol.sample(u, 0.25), rel=1e-4)
 
 
+def test_a_model_that_rounding_moves_off_its_balance_keeps_its_unit():
+    ocp = Ocp(T=1)
+    x, v, u = ocp.state("x", start=0, end=1), ocp.state("v", start=0, end=0), ocp.control("u")
+    ocp.set_der(x, v)
+    ocp.set_der(v, u + 100 * np.cos(np.pi / 2) * ca.cos(x))
+    ocp.add_objective(ocp.integral(u**2))
+    sol = ocp.solve(**QUIET)
+    assert sol.success and sol.cost == pytest.approx(12, rel=1e-3)
+
+
 def test_an_end_that_contradicts_an_invariant_is_named():
     ocp = Ocp(T=2)
     heading, turn = ocp.state("heading", 2, start=[1, 0], end=[0.71, 0.71]), ocp.control("turn", guess=0.3)

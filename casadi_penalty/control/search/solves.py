@@ -13,7 +13,7 @@ from casadi_penalty.arrays import Vector
 from casadi_penalty.control.accuracy.error import drift
 from casadi_penalty.control.search import switching
 from casadi_penalty.control.search.budget import CallBudget
-from casadi_penalty.control.search.candidate import PROMISE, Candidate, Effort, Start, Trial
+from casadi_penalty.control.search.candidate import PROMISE, Candidate, Effort, Purpose, Start, Trial
 from casadi_penalty.control.search.solving import Solving
 from casadi_penalty.control.statement.symbols import Kind
 from casadi_penalty.control.trajectory import Trajectory
@@ -28,7 +28,7 @@ from casadi_penalty.control.transcription.transcription import (
     Transcription,
 )
 from casadi_penalty.sqp.options import Options
-from casadi_penalty.sqp.result import Point, Stop
+from casadi_penalty.sqp.result import Point, Result, Stop
 from casadi_penalty.terminal import status_line
 
 # The most iterations, unless the user has set `max_iter`.
@@ -39,6 +39,8 @@ _CHEAP = 1_500_000
 _LATELY, _FEASIBLE = 4, 1e-6
 # In their units the unknowns are no larger than this, unless they run away.
 _LARGE = 1e2
+# So many more starts are tried after a solve that has left a saddle.
+_SHAKES = 2
 _USERS = Stop.MAX_TIME, Stop.INTERRUPTED, Stop.CALLBACK
 # The multiplier of a defect is the costate in both, times the share of an interval that it stands for.
 _ALIKE = {"radau", "multiple_shooting"}
@@ -51,16 +53,28 @@ class Solves:
         self._count = 0
 
     def best(self, candidate: Candidate) -> Trial:
-        best = None
-        for start in candidate.starts:
-            trial = self._moved(self._solve(candidate, *self.posed(candidate, start), is_check=False))
-            best = trial if best is None or _is_better(trial, best) else best
-            if (best.is_usable and not candidate.compares) or not (
-                self.options.retry and self.budget.allows_more()
-            ):
-                break
-        assert best
+        first, *others = candidate.starts
+        program, arguments = self.posed(candidate, first)
+        best = self._trial(candidate, program, arguments)
+        for start in others:
+            if (candidate.compares or not best.is_usable) and self._may_retry():
+                best = _better(best, self._trial(candidate, *self.posed(candidate, start)))
+        if candidate.purpose is Purpose.GLANCE and best.is_usable and _has_left_a_saddle(best.result):
+            # The guess has a symmetry, and chance decided which way the solve broke it. So try others.
+            guess, random = arguments["x0"], np.random.default_rng(0)
+            for flips in random.choice([-1, 1], (_SHAKES, len(guess))):
+                if self._may_retry():
+                    shaken = arguments | {"x0": guess + flips * (best.path.point.x - guess)}
+                    best = _better(
+                        best, self._trial(replace(candidate, effort=Effort.DIRECT), program, shaken)
+                    )
         return best
+
+    def _trial(self, candidate: Candidate, program: Program, arguments: dict[str, Any]) -> Trial:
+        return self._moved(self._solve(candidate, program, arguments, is_check=False))
+
+    def _may_retry(self) -> bool:
+        return self.options.retry and self.budget.allows_more()
 
     def check(self, candidate: Candidate) -> tuple[Trial, Vector]:
         """Return a draft on a mesh that is left as it was, and the point that it started from."""
@@ -183,15 +197,24 @@ class Solves:
         return Trial(moved, path, trial.result, trial.is_usable, tuple(pressed))
 
 
-def _is_better(new: Trial, old: Trial) -> bool:
+def _better(old: Trial, new: Trial) -> Trial:
     if not (new.is_usable and old.is_usable):
-        return new.is_usable
-    costs = new.path.point.f, old.path.point.f
-    if abs(costs[0] - costs[1]) <= PROMISE * abs(costs[1]):
-        return new.result.success > old.result.success
+        return new if new.is_usable else old
+    if abs(new.path.point.f - old.path.point.f) <= PROMISE * abs(old.path.point.f):
+        return max(old, new, key=lambda own: own.result.success)
     # A cost that comes from cheating on the dynamics counts for nothing.
-    ranks = [(found.error if (found := drift(own.path)) else 0, own.path.point.f) for own in (new, old)]
-    return ranks[0] <= ranks[1]
+    return min(new, old, key=lambda own: (found.error if (found := drift(own.path)) else 0, own.path.point.f))
+
+
+def _has_left_a_saddle(result: Result) -> bool:
+    """Whether the cost stood still at a feasible point, and then fell much further."""
+    rows, final = result.history, result.point.f
+    return any(
+        row.obj - final > 10 * PROMISE * abs(final)
+        and row.inf_pr <= PROMISE
+        and np.ptp([own.obj for own in rows[k : k + _LATELY]]) <= PROMISE * (row.obj - final)
+        for k, row in enumerate(rows[:-_LATELY])
+    )
 
 
 def _multipliers(path: Trajectory, new: Transcription) -> dict[str, Vector]:

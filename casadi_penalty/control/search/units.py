@@ -31,7 +31,11 @@ def expected(guess: Trajectory, simulated: Trajectory | None = None) -> Units:
     units: Units = {}
     for number, arc in guess.arcs.items():
         model, x = arc.model, arc.values.x
-        x = np.hstack([x, simulated.arcs[number].values.x]) if simulated else x
+        if simulated:
+            # A model in balance drifts by rounding, which is nothing beside what its controls could do.
+            moved = simulated.arcs[number].values.x
+            is_drift = np.ptp(moved, axis=1) <= _ROUNDING * _reach(arc, np.zeros(len(x)))
+            x = np.hstack([x, np.where(is_drift[:, None], x[:, :1], moved)])
         spans, sizes = (
             np.ptp(x, axis=1),
             np.abs(x + (model.origin[Kind.STATE] / model.scale[Kind.STATE])[:, None]).max(axis=1),

@@ -49,6 +49,7 @@ class Branches:
         pairs, own, n = self._pairs, self.relaxed(point, np.inf), len(point.x)
         lower, upper = np.concatenate([own.lbx, own.lbg]), np.concatenate([own.ubx, own.ubg])
         limit, rising = pairs.root + pairs.direction * least * self._units, pairs.direction > 0
+        limit = limit.clip(lower[pairs.index], upper[pairs.index])
         np.maximum.at(lower, pairs.index[rising], limit[rising])
         np.minimum.at(upper, pairs.index[~rising], limit[~rising])
         held = held & pairs.can_vanish
