@@ -154,6 +154,43 @@ def solved(size, row, column, hollow, values):
     return ldl.flops, x
 
 
+def fit(stages, states=6, parameters=12):
+    """A chain whose slopes depend far more on a few global parameters than on themselves, as entries."""
+    state, middle, slope, *rows = parameters + np.arange(6 * stages * states).reshape(6, stages, states)
+    own = np.broadcast_to(np.arange(states), state.shape)
+    variables = np.arange(parameters + 3 * state.size)
+    parts = [(variables, variables, 1), (rows[0], middle, 1), (rows[0], state, -1), (rows[0], slope, -1e-3)]
+    parts += [(rows[1], slope, 0.01), (rows[1], middle, 1e-3), (rows[1][:, 1:], middle[:, :-1], 1e-3)]
+    parts += [(rows[1], own, 1), (rows[1], states + own, -1), *((part, part, -1e-12) for part in rows)]
+    parts += [(rows[2], state, 1), (rows[2][1:], state[:-1], -1), (rows[2][1:], slope[:-1], -2e-3)]
+    row, column = (np.concatenate([part[k].ravel() for part in parts]).astype(np.int32) for k in range(2))
+    values = np.concatenate([np.full(part[0].size, float(part[2])) for part in parts])
+    hollow = np.repeat(np.int32([0, 1]), [len(variables), 3 * state.size])
+    return len(hollow), row, column, hollow, values
+
+
+@pytest.mark.parametrize("stages", [200, 500, 1300, 3000])
+def test_global_parameters_keep_the_work_linear(stages):
+    size, row, column, hollow, values = fit(stages)
+    ldl = kernel.Ldl(size, row, column, hollow, values)
+    assert ldl.factor(values) == hollow.sum()
+    assert ldl.flops / stages <= 1.5 * solved(*fit(100))[0] / 100
+
+
+def test_rows_pair_with_the_states_of_a_pde_however_weak_its_control():
+    size, row, column, hollow, values = cube(10)
+    strong = kernel.Ldl(size, row, column, hollow, values).flops
+    values[(row >= 2 * size // 3) & (column >= size // 3)] *= 1e-5
+    values[row < size // 3] = 0
+    ldl, x = kernel.Ldl(size, row, column, hollow, values), np.cos(np.arange(size))
+    assert ldl.factor(values) == hollow.sum() and ldl.flops <= 1.5 * strong
+    matrix = np.zeros((size, size))
+    matrix[row, column] = matrix[column, row] = values
+    right = matrix @ x
+    ldl.solve(right)
+    assert right == pytest.approx(x, abs=1e-9)
+
+
 def test_heavy_fill_is_dissected_where_metis_is_installed(monkeypatch):
     pytest.importorskip("pymetis")
     dissected, _ = solved(*cube(16))

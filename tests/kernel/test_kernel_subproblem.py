@@ -254,6 +254,20 @@ def test_rows_that_no_step_can_help_reach_their_price():
     assert qp.lam == pytest.approx(dense.low)
 
 
+def test_the_time_limit_acts_within_a_factorisation():
+    """One factorisation of 3×10⁹ flops would solve this, and no processor does that in the time given."""
+    n, none = 2000, np.zeros(0, np.int32)
+    qp = kernel.Qp(0, np.zeros(n + 1, np.int32), none, *columns(np.tri(n, dtype=bool)), 48)
+    qp.set_hessian(np.ones(n * (n + 1) // 2))
+    qp.lower[:], qp.upper[:], qp.gradient[:], qp.proximal = -INF, INF, n + 1, 1
+    qp.prepare()
+    qp.set_time_limit(0.002, INF)
+    with pytest.raises(kernel.OutOfTime):
+        qp.active_set(1, 0)
+    qp.set_time_limit(INF, INF)
+    assert qp.active_set(1, 0) == kernel.SOLVED and qp.d == pytest.approx(-1)
+
+
 def test_the_time_limit_acts_between_factorisations():
     qp = draw(0).load()
     qp.set_time_limit(0, np.inf)

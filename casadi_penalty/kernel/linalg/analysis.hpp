@@ -156,7 +156,7 @@ inline double add_recipe(AssemblyTree& tree, int s, Pattern::Column children, co
 
 // Entry k of the matrix is at (row[k], column[k]), in either triangle. Repeated entries add up, and
 // those with a negative row are ignored.
-inline AssemblyTree analyse(const analysis::Adjacency& graph, const Indices& row, const Indices& column,
+inline AssemblyTree analyse(const analysis::Graph& graph, const Indices& row, const Indices& column,
                             const analysis::Elimination& chosen, bool lean) {
   const int n = graph.columns();
   const Indices &order = chosen.order, &partner = chosen.partner, &parent = chosen.parent,

@@ -33,6 +33,7 @@ class Branch {
 
   double flops = 0;
   int first() const { return fronts_.front().number; }
+  Pulse& pulse() { return dense_.pulse; }
   int negative() const { return dense_.negative; }
 
   // Take now all the memory that any factorisation of the whole tree can need. To keep that modest, fewer

@@ -1,6 +1,8 @@
 // Partial LDLᵀ of one dense symmetric front, with 1×1 and 2×2 threshold pivots.
 #pragma once
 
+#include <functional>
+
 #include "linalg/product.hpp"
 #include "linalg/substitution.hpp"
 
@@ -25,6 +27,19 @@ struct PairPivot {
   }
 };
 
+// Calls `poll`, which may throw to end a factorisation, every few milliseconds of work.
+struct Pulse {
+  static constexpr double kFlops = 1e8;
+  const std::function<void()>* poll = nullptr;
+  double flops = 0;
+
+  void spend(double more) {
+    if ((flops += more) < kFlops) return;
+    flops = 0;
+    if (poll) (*poll)();
+  }
+};
+
 // A front is column-major with stride round_up(size) and kLanes spare columns. Only its lower triangle
 // counts, and its padding rows are zero. Factoring leaves the strictly lower part of L in the first
 // columns, zero from the Pack that holds the diagonal down to the diagonal, and the Schur complement
@@ -34,6 +49,7 @@ class FrontFactoriser {
   int negative = 0;  // running count of negative eigenvalues of D
 
   int threads = 1;
+  Pulse pulse;
 
   void reserve(size_t stride) {
     if (stride <= widest_) return;
@@ -265,6 +281,7 @@ class FrontFactoriser {
   // Apply the panel's pivots to every later column.
   void update_rest() {
     if (done_ == panel_) return;
+    pulse.spend(double(size_ - panel_) * (size_ - panel_) * (done_ - panel_));
     product_.subtract({column(panel_), scaled(panel_), a_, done_ - panel_, done_, size_, size_t(stride_)},
                       threads);
     panel_ = done_;

@@ -26,12 +26,11 @@ class Ldl {
       : size_(size), entries_(length(row)) {
     require(size >= 0 && row.size() == column.size() && length(hollow) == size, "the lengths do not agree");
     require(all_within(row, -1, size) && all_within(column, 0, size), "an index is out of range");
-    const analysis::Adjacency graph(size, row, column, sample);
-    tree_ =
-        analyse(graph, row, column,
-                analysis::choose_elimination(graph, hollow, means.ordering, means.dissection), means.lean);
+    const analysis::Graph graph(size, row, column, hollow, sample);
+    tree_ = analyse(graph, row, column, analysis::choose_elimination(graph, means.ordering, means.dissection),
+                    means.lean);
     tree_.freeze();
-    if (sample) sweep_ = Sweep::plan(graph, row, column, hollow, sample, tree_.cycles);
+    if (sample) sweep_ = Sweep::plan(graph, row, column, tree_.cycles);
     Indices trunk(tree_.size());
     std::iota(trunk.begin(), trunk.end(), 0);
     if (means.threads && tree_.flops > kWorthBranching) threads_ = means.threads(), trunk = cut_branches();
@@ -51,6 +50,13 @@ class Ldl {
   double* reserve(size_t spare = 0) {
     trunk_->reserve(tree_, std::max(spare, sweep_ ? sweep_->room() : 0)), complete_ = false;
     return trunk_->storage().data();
+  }
+
+  // Long factorisations call this now and then, from any of their threads. It must outlive them.
+  void watch(const std::function<void()>& poll) {
+    for (Branch& branch : branches_) branch.pulse().poll = &poll;
+    if (sweep_) sweep_->pulse().poll = &poll;
+    trunk_->pulse().poll = &poll;
   }
 
   // Returns the number of negative eigenvalues; stops early, unusable, once that exceeds `most_negative`.

@@ -5,6 +5,7 @@
 #include <numeric>
 
 #include "linalg/eigen.hpp"
+#include "linalg/matching.hpp"
 
 namespace penalty {
 
@@ -19,48 +20,22 @@ inline Indices natural_order(const Pattern& graph) {
 
 namespace analysis {
 
-// The matrix's graph, with the size of a typical value on each edge.
-struct Adjacency : Pattern {
-  List<float> weight;
-
-  Adjacency(int n, const Indices& entry_row, const Indices& entry_column, const double* sample) {
-    Indices from, entry;
-    from.reserve(2 * entry_row.size()), entry.reserve(2 * entry_row.size());
-    for (int k = 0; k < length(entry_row); ++k) {
-      if (entry_row[k] < 0 || entry_row[k] == entry_column[k]) continue;
-      from.insert(from.end(), {entry_row[k], entry_column[k]});
-      entry.insert(entry.end(), {k, k});
-    }
-    Pattern::operator=(grouped(n, n, from, entry));
-    from = Indices(), entry = Indices();
-    weight.reserve(row.size());
-    Indices seen(n, -1);
-    for (int j = 0, k = 0; j < n; ++j) {
-      for (; k < start[j + 1]; ++k) {
-        const int e = row[k], i = entry_row[e] + entry_column[e] - j;
-        if (std::exchange(seen[i], j) == j) continue;
-        row[weight.size()] = i;
-        weight.push_back(sample ? std::min(std::abs(sample[e]), 1e30) : 1);
-      }
-      start[j + 1] = length(weight);
-    }
-    row.resize(weight.size());
-  }
-};
-
 // A hollow node (an equality row) has no diagonal to pivot on. Hold each back until a neighbour of its
 // own has been eliminated whose edge has at least `share` of the row's largest weight, and make the two
 // partners: neighbours in the order, and a good 2×2 pivot.
-inline Indices hold_back(const Adjacency& graph, const Indices& order, const Indices& hollow, double share,
-                         Indices& partner) {
+// The partners that are given stay so.
+inline Indices hold_back(const Graph& graph, const Indices& order, double share, Indices& partner) {
+  const List<char>& hollow = graph.hollow;
   enum { kUnseen, kWaiting, kSpare, kDone };
   const int n = graph.columns();
+  require(length(order) == n && all_within(order, 0, n), "not an order");
   Indices state(n, kUnseen), to_come(n), place(n), result;
   Vector least(n);
-  partner.assign(n, -1);
+  const Indices given = partner;
   for (int v = 0; v < n; ++v) {
     for (int k = graph.start[v]; k < graph.start[v + 1]; ++k) {
-      to_come[v] += !hollow[graph.row[k]];
+      if (!graph.eligible[graph.row[k]]) continue;
+      ++to_come[v];
       least[v] = std::max(least[v], share * graph.weight[k]);
     }
   }
@@ -70,12 +45,13 @@ inline Indices hold_back(const Adjacency& graph, const Indices& order, const Ind
     state[v] = new_state;
   };
   for (int v : order) {
-    int best = -1;
-    double best_score = -1;
+    if (hollow[v] && given[v] >= 0) continue;
+    int best = given[v];
+    double best_score = best < 0 ? -1 : kInfinity;
     for (int k = graph.start[v]; k < graph.start[v + 1]; ++k) {
       const int w = graph.row[k], needy = hollow[v] ? v : w;
-      to_come[w] -= !hollow[v];
-      if (state[w] != (hollow[v] ? kSpare : kWaiting) ||
+      to_come[w] -= graph.eligible[v];
+      if (!(hollow[v] || graph.eligible[v]) || state[w] != (hollow[v] ? kSpare : kWaiting) ||
           (graph.weight[k] < least[needy] && to_come[needy] > 0))
         continue;
       const double score = graph.weight[k] * (1 + 1.0 / (1 + to_come[needy]));
@@ -94,10 +70,8 @@ inline Indices hold_back(const Adjacency& graph, const Indices& order, const Ind
         state[v] = kWaiting;
       continue;
     }
-    emit(v, best < 0 ? kSpare : kDone);
-    if (best < 0) continue;
-    partner[v] = best, partner[best] = v;
-    emit(best, kDone);
+    emit(v, best < 0 && graph.eligible[v] ? kSpare : kDone);
+    if (best >= 0) partner[v] = best, partner[best] = v, emit(best, kDone);
     for (int w : graph[v])
       if (state[w] == kWaiting && to_come[w] == 0) emit(w, kDone);
   }
@@ -118,12 +92,15 @@ struct Elimination {
   Indices partner, order, parent, below;
   List<uint64_t> fingerprint;  // of the rows of those entries
   double flops = 0;
+  bool strong;  // whether every row has waited for a strong partner
 
-  Elimination(const Adjacency& graph, const Indices& proposed, const Indices& hollow, double share)
-      : order(hold_back(graph, proposed, hollow, share, partner)),
+  Elimination(const Graph& graph, const Indices& proposed, double share, Indices matched = {})
+      : partner(matched.empty() ? Indices(graph.columns(), -1) : std::move(matched)),
+        order(hold_back(graph, proposed, share, partner)),
         parent(order.size(), -1),
         below(order.size()),
-        fingerprint(order.size()) {
+        fingerprint(order.size()),
+        strong(share > 0) {
     const int n = graph.columns();
     Indices position(n), mark(n, -1);
     for (int k = 0; k < n; ++k) position[order[k]] = k;
@@ -145,26 +122,41 @@ struct Elimination {
 // Waiting for a partner with this share of its row's largest weight spares delayed pivots, and may cost this
 // factor in flops.
 constexpr double kStrongShare = 0.1, kStrongPrice = 1.5;
-// Dissecting takes as long as some 30,000 flops for each edge, and may save half of twenty factorisations.
-constexpr double kFlopsWorthDissecting = 2500;
+// Flops for each edge. Another minimum degree takes some 1,000, and dissecting 30,000, and each may save half
+// of twenty factorisations.
+constexpr double kFlopsWorthMatching = 100, kFlopsWorthDissecting = 2500;
 
-inline Elimination with_partners(const Adjacency& graph, const Indices& proposed, const Indices& hollow) {
-  require(length(proposed) == graph.columns() && all_within(proposed, 0, graph.columns()), "not an order");
-  Elimination eager(graph, proposed, hollow, 0);
-  if (std::count(hollow.begin(), hollow.end(), 0) == length(hollow)) return eager;
-  Elimination choosy(graph, proposed, hollow, kStrongShare);
-  return choosy.flops <= kStrongPrice * eager.flops ? choosy : eager;
-}
+inline double price(const Elimination& e) { return e.strong ? e.flops : kStrongPrice * e.flops; }
 
-// `dissection` is optional, and may decline by returning nothing.
-inline Elimination choose_elimination(const Adjacency& graph, const Indices& hollow, const Ordering& ordering,
+// `dissection` may decline by returning nothing. Without it, `ordering` is called once, on the graph itself.
+inline Elimination choose_elimination(const Graph& graph, const Ordering& ordering,
                                       const Ordering& dissection) {
-  Elimination first = with_partners(graph, ordering(graph), hollow);
-  if (!dissection || first.flops <= kFlopsWorthDissecting * graph.entries()) return first;
-  const Indices dissected = dissection(graph);
-  if (dissected.empty()) return first;
-  Elimination second = with_partners(graph, dissected, hollow);
-  return second.flops < first.flops ? second : first;
+  const bool has_rows = std::count(graph.hollow.begin(), graph.hollow.end(), true);
+  const Indices proposed = ordering(graph);
+  Elimination best(graph, proposed, has_rows ? 0 : kStrongShare);
+  const auto consider = [&](Elimination other) {
+    const bool better = price(other) <= price(best);
+    if (better) best = std::move(other);
+    return better;
+  };
+  const auto is_worth = [&](double flops) { return dissection && best.flops > flops * graph.entries(); };
+  if (has_rows) consider({graph, proposed, kStrongShare});
+
+  // Rows that wait can spoil an order: beside a global parameter they may all wait until the end.
+  if (has_rows && is_worth(kFlopsWorthMatching)) {
+    const Indices partner = Matching(graph).partner;
+    const Pattern pairs = contracted(graph, partner);
+    if (consider({graph, ordering(pairs), kStrongShare, partner})) {
+      const Indices dissected = is_worth(kFlopsWorthDissecting) ? dissection(pairs) : Indices();
+      if (!dissected.empty()) consider({graph, dissected, kStrongShare, partner});
+      return best;
+    }
+  }
+  const Indices dissected = is_worth(kFlopsWorthDissecting) ? dissection(graph) : Indices();
+  if (dissected.empty()) return best;
+  if (has_rows) consider({graph, dissected, 0});
+  consider({graph, dissected, kStrongShare});
+  return best;
 }
 
 }  // namespace analysis

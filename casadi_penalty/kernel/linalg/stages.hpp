@@ -4,7 +4,7 @@
 // defines the last state. Taking such pairs away frees the next ones, and each round is a stage.
 #pragma once
 
-#include "linalg/ordering.hpp"
+#include "linalg/graph.hpp"
 
 namespace penalty {
 
@@ -15,15 +15,15 @@ struct Stages {
   int size() const { return defined.columns(); }
 
   // Empty unless every hollow row finds a variable with at least `share` of its largest weight.
-  // A variable that is `pinned` defines nothing.
-  Stages(const analysis::Adjacency& graph, const Indices& hollow, const Indices& pinned, double share) {
+  // A variable that is pinned defines nothing.
+  Stages(const analysis::Graph& graph, double share) {
     const int n = graph.columns();
     Indices uses(n), stage(n, -1), round, next;
     for (int r = 0; r < n; ++r) {
-      if (!hollow[r]) continue;
+      if (!graph.hollow[r]) continue;
       round.push_back(r);
       for (int v : graph[r]) {
-        if (hollow[v]) return;
+        if (graph.hollow[v]) return;
         ++uses[v];
       }
     }
@@ -31,7 +31,7 @@ struct Stages {
     Pattern variables, equations;
     for (int k = 0; !round.empty(); ++k, round.swap(next), next.clear()) {
       for (int r : round) {
-        const int v = stage[r] < 0 ? partner(graph, r, uses, pinned, share) : -1;
+        const int v = stage[r] < 0 ? partner(graph, r, uses, share) : -1;
         if (v < 0) continue;
         stage[r] = stage[v] = k;
         variables.row.push_back(v), equations.row.push_back(r);
@@ -43,7 +43,7 @@ struct Stages {
           if (--uses[v] == 0 && stage[v] < 0) stage[v] = k;
           if (uses[v] != 1) continue;
           for (int other : graph[v])
-            if (hollow[other]) next.push_back(other);
+            if (graph.hollow[other]) next.push_back(other);
         }
       }
     }
@@ -64,14 +64,13 @@ struct Stages {
   }
 
  private:
-  static int partner(const analysis::Adjacency& graph, int r, const Indices& uses, const Indices& pinned,
-                     double share) {
+  static int partner(const analysis::Graph& graph, int r, const Indices& uses, double share) {
     int best = -1;
     double largest = 0, best_weight = 0;
     for (int k = graph.start[r]; k < graph.start[r + 1]; ++k) {
       const int v = graph.row[k];
       largest = std::max<double>(largest, graph.weight[k]);
-      if (uses[v] == 1 && !pinned[v] && graph.weight[k] > best_weight)
+      if (uses[v] == 1 && !graph.pinned[v] && graph.weight[k] > best_weight)
         best = v, best_weight = graph.weight[k];
     }
     return best_weight >= share * largest ? best : -1;

@@ -21,15 +21,11 @@ namespace penalty {
 class Sweep {
  public:
   // Nothing, if the matrix has no stages or they take more than `most_cycles`. See analyse() for the rest.
-  static std::optional<Sweep> plan(const analysis::Adjacency& graph, const Indices& row,
-                                   const Indices& column, const Indices& hollow, const double* sample,
+  static std::optional<Sweep> plan(const analysis::Graph& graph, const Indices& row, const Indices& column,
                                    double most_cycles) {
-    Indices pinned(graph.columns());
-    for (int k = 0; k < length(row); ++k)
-      if (row[k] == column[k] && std::abs(sample[k]) > kHuge) pinned[row[k]] = 1;
     // A control that enters one row alone is best passed over, but a state may be no stronger than it.
     for (double share : {0.3, 1e-3}) {
-      const Stages stages(graph, hollow, pinned, share);
+      const Stages stages(graph, share);
       Sweep sweep;
       if (stages.size() < kFewestStages || !sweep.lay_out(graph, stages, most_cycles)) continue;
       sweep.place_entries(stages, row, column);
@@ -44,7 +40,7 @@ class Sweep {
     for (int k : row_diagonals_)
       if (!(std::abs(values[k]) <= kNegligible)) return std::nullopt;
     for (int k : variable_diagonals_)
-      if (!(std::abs(values[k]) <= kHuge)) return std::nullopt;
+      if (!(std::abs(values[k]) <= analysis::Graph::kHuge)) return std::nullopt;
     store_ = store;
     const Move *entry = entries_.data(), *update = updates_.data();
     dense_.negative = pairs_;
@@ -54,12 +50,14 @@ class Sweep {
         store[entry->to] += values[entry->from];
       for (const Move* end = updates_.data() + stage.updates_end; update < end; ++update)
         store[update->to] += store[update->from];
+      dense_.pulse.spend(3.0 * stage.rest * stage.defined * stage.defined);
       if (!substitute(stage) || !take_other_pivots(stage)) return std::nullopt;
       if (dense_.negative > most_negative) break;
     }
     return dense_.negative;
   }
 
+  Pulse& pulse() { return dense_.pulse; }
   size_t room() const { return room_; }
 
   // x ← A⁻¹ x
@@ -73,7 +71,7 @@ class Sweep {
   // What a stage, a pivot and a flop cost, on the scale of analysis::Group.
   static constexpr double kStageCycles = 150, kPivotCycles = 15, kFlopCycles = 0.12;
   // The rows' diagonal is left out, which is an error of about itself times P. G is bounded as L would be.
-  static constexpr double kNegligible = 1e-9, kMostError = 1e-7, kMostGrowth = 1e4, kHuge = 1e8;
+  static constexpr double kNegligible = 1e-9, kMostError = 1e-7, kMostGrowth = 1e4;
 
   struct Stage {
     int defined, others, rest;
@@ -88,7 +86,7 @@ class Sweep {
     int from, to;
   };
 
-  bool lay_out(const analysis::Adjacency& graph, const Stages& stages, double most_cycles) {
+  bool lay_out(const analysis::Graph& graph, const Stages& stages, double most_cycles) {
     stage_of_.resize(graph.columns());
     for (int k = 0; k < stages.size(); ++k)
       for (const Pattern* part : {&stages.defined, &stages.rows, &stages.others})

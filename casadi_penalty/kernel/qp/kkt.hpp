@@ -22,7 +22,7 @@ class Kkt {
   // The methods make no further factorisation once the first of these has reached the second.
   int factorisations = 0, limit = INT_MAX;
   bool is_spent() const { return factorisations >= limit; }
-  // Called before each factorisation; it may throw to end the solve.
+  // Called before each factorisation, and within long ones; it may throw to end the solve.
   std::function<void()> poll = [] {};
   // The right-hand side, which solve() replaces by the solution: variables, then rows.
   Vector vector;
@@ -47,6 +47,7 @@ class Kkt {
     for (int j = 0; j < qp_.n; ++j)
       for (int i : qp_.jacobian[j]) row.push_back(qp_.n + i), column.push_back(j);
     ldl_.emplace(qp_.order(), row, column, hollow_, qp_.matrix.data(), means_);
+    ldl_->watch(poll);
   }
 
   // After prepare() and this, nothing allocates. See Ldl::reserve.
