@@ -29,6 +29,7 @@ import evaluation
 import factorisation
 import heavy
 import many_solves
+import meshes
 import mpc_steps
 import pde
 import tables
@@ -37,7 +38,7 @@ from tqdm import tqdm
 
 import casadi_penalty
 
-SECTIONS = ["problems", "heavy", "loops", "growth", "evaluation", "factorisation", "batch", "mpc"]
+SECTIONS = ["problems", "heavy", "meshes", "loops", "growth", "evaluation", "factorisation", "batch", "mpc"]
 # Run only when named, since IPOPT needs many minutes for it.
 _EXTRA_SECTIONS = ["pde"]
 # The limit on a first answer, in multiples of --time-limit, by the end of a group's name.
@@ -156,6 +157,9 @@ def report(options: argparse.Namespace) -> Iterator[str]:
     if "heavy" in options.sections:
         runs = race(heavy.CASES, options, "heavy")
         yield from ("## Heavy models", tables.by_model(runs), tables.summary(runs))
+    if "meshes" in options.sections:
+        runs = race(meshes.CASES, options, "meshes")
+        yield from ("## Fine meshes", tables.by_model(runs), tables.summary(runs))
     if "loops" in options.sections:
         runs = race(closed_loops.CASES, options, "loops")
         yield from ("## Closed loops", tables.details(runs), tables.summary(runs))

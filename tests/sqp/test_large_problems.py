@@ -1,5 +1,8 @@
 """Sizes and shapes that would swamp a dense or a naive method."""
 
+import importlib
+from pathlib import Path
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -62,3 +65,19 @@ def test_rounding_in_long_rows_does_not_stall_the_last_steps():
     nlp = {"x": x, "f": ca.sumsqr(x), "g": ca.DM(moments) @ x}
     run = solved(nlp, x0=1, lbx=0, lbg=moments @ wanted, ubg=moments @ wanted)
     assert run.x == pytest.approx(wanted, abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("name", "size", "cost", "most_factorisations"),
+    [
+        ("steering", 800, 0.554571, 40),
+        ("methanol", 400, 3.063856e-3, 50),
+        ("superconductor", 50, 0.0579576, 25),
+    ],
+)
+def test_fine_meshes_take_few_factorisations(name, size, cost, most_factorisations, monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    nlp, arguments = getattr(importlib.import_module("meshes"), name)(size)
+    run = solved(nlp, **arguments)
+    assert run.f == pytest.approx(cost, rel=1e-5)
+    assert run.stats["n_call_factorisation"] <= most_factorisations

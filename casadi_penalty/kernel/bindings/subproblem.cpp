@@ -2,6 +2,7 @@
 
 #include <chrono>
 #include <ctime>
+#include <thread>
 
 #include "bindings/host.hpp"
 #include "qp/solver.hpp"
@@ -13,7 +14,8 @@ struct OutOfTime : std::exception {
   const char* what() const noexcept override { return "the time limit has been reached"; }
 };
 
-// Lets a deadline and Ctrl-C end a solve between factorisations.
+// Lets a deadline and Ctrl-C end a solve. Any thread may call it, but signals go only to the one that made
+// it.
 class Interrupts {
   using Clock = std::chrono::steady_clock;
 
@@ -23,7 +25,7 @@ class Interrupts {
   void operator()() {
     const double elapsed = std::chrono::duration<double>(Clock::now() - start_).count();
     if (elapsed > seconds_ || (cpu_deadline_ < kInfinity && cpu_time() > cpu_deadline_)) throw OutOfTime();
-    if (elapsed < next_look_) return;
+    if (std::this_thread::get_id() != owner_ || elapsed < next_look_) return;
     next_look_ = elapsed + kBetweenLooks;
     const nb::gil_scoped_acquire locked;
     if (PyErr_CheckSignals()) throw nb::python_error();
@@ -33,6 +35,7 @@ class Interrupts {
   static double cpu_time() { return double(std::clock()) / CLOCKS_PER_SEC; }
 
   static constexpr double kBetweenLooks = 0.05;
+  std::thread::id owner_ = std::this_thread::get_id();
   Clock::time_point start_ = Clock::now();
   double seconds_, cpu_deadline_, next_look_ = kBetweenLooks;
 };
@@ -103,6 +106,9 @@ void bind_step(nb::module_& module) {
                               {"largest_forcing", &Tuning::largest_forcing},
                               {"small_forcing", &Tuning::small_forcing},
                               {"large_forcing", &Tuning::large_forcing},
+                              {"loosest_forcing", &Tuning::loosest_forcing},
+                              {"large_tighter", &Tuning::large_tighter},
+                              {"kept_gap", &Tuning::kept_gap},
                               {"tight_forcing", &Tuning::tight_forcing},
                               {"gap_a_gain", &Tuning::gap_a_gain},
                               {"gap_a_range", &Tuning::gap_a_range},

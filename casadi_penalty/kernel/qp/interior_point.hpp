@@ -27,10 +27,16 @@ class InteriorPoint {
 
   // Start near the multipliers in `solution`, which is replaced only on success, with a duality gap of
   // `first_gap`. Stop when the gap is below `forcing` times what the step gains.
-  Outcome solve(Solution& solution, double first_gap, double forcing) {
+  // With `follows`, this subproblem is the last one linearised anew, so its slacks and multipliers may be
+  // kept.
+  Outcome solve(Solution& solution, double first_gap, double forcing, bool follows = false) {
+    const int before = pairs_.size();
     list_pairs();
-    bold_steps_left_ = qp_.n + qp_.m >= tuning.large_size ? tuning.most_bold_steps : 0;
-    start(solution, first_gap / std::max(pairs_.size(), 1));
+    bold_steps_left_ = is_large() ? tuning.most_bold_steps : 0;
+    if (follows && resumable_ && pairs_.size() == before && gap_ > tuning.kept_gap * first_gap && pairs_fit())
+      carry_over();
+    else
+      start(solution, first_gap / std::max(pairs_.size(), 1));
     return iterate(solution, forcing);
   }
 
@@ -40,6 +46,8 @@ class InteriorPoint {
     point_.evaluate(qp_);
     return iterate(solution, forcing);
   }
+
+  bool is_large() const { return qp_.n + qp_.m >= tuning.large_size; }
 
   // What the latest solution gains.
   double gained = 0;
@@ -131,6 +139,22 @@ class InteriorPoint {
       const auto& [j, sign, limit, residual] = bounds_[b];
       place_bound(b, guess.variable[j] == sign ? -sign * guess.slope[j] : 0, 0, barrier);
     }
+    point_.evaluate(qp_);
+  }
+
+  // Whether each corner's duals still add up to its range, which R sets.
+  bool pairs_fit() const {
+    for (int k = 0, count = length(corners_); k < count; ++k) {
+      const double width = corners_[k].high - corners_[k].low;
+      if (std::abs(pairs_.dual[k] + pairs_.dual[count + k] - width) > kSameRange * width) return false;
+    }
+    return true;
+  }
+
+  void carry_over() {
+    barrier_ = gap_ / pairs_.size();
+    for (int k = 0; k < length(corners_); ++k)
+      point_.lam[corners_[k].row] += corners_[k].low + pairs_.dual[k];
     point_.evaluate(qp_);
   }
 
@@ -341,6 +365,7 @@ class InteriorPoint {
 
   // Bounds beyond this are no bounds, and those closer together than kNarrow fix their variable.
   static constexpr double kFar = 1e19, kNarrow = 1e-14;
+  static constexpr double kSameRange = 1e-10;
   bool fixed(int j) const { return qp_.upper[j] - qp_.lower[j] <= kNarrow; }
 
   const Qp& qp_;

@@ -86,6 +86,8 @@ class Subproblem : public Qp {
       penalty = std::max(tuning.first_penalty * situation.cost_range,
                          tuning.penalty_margin * std::max(held, softs));
     }
+    // A cold start on its bounds has dependent constraints, which are dear to factor and say nothing.
+    if (relinearises() && situation.multiplier_size == 0 && holds_too_many()) settled_ = false;
     kkt.limit = kkt.factorisations + most_factorisations;
     confine(penalty);
     const Outcome outcome = try_methods();
@@ -129,6 +131,15 @@ class Subproblem : public Qp {
 
  private:
   bool is_small() const { return n + m < tuning.small_size; }
+  // Whether a few interior-point steps on each linearisation serve better than solving it.
+  bool relinearises() const { return interior_point_.is_large() && !real_time_; }
+
+  bool holds_too_many() const {
+    const auto held = [](const List<Place>& places) {
+      return std::count_if(places.begin(), places.end(), [](Place place) { return std::abs(place) == 1; });
+    };
+    return held(solution.variable) + held(solution.row) > n;
+  }
 
   // Multiply R when an elastic step does little for the violation, and again while that helps.
   void steer() {
@@ -204,17 +215,20 @@ class Subproblem : public Qp {
   bool by_interior_point() {
     if (outcome_ == Outcome::kWrongInertia && !has_inequalities_) return false;  // the same matrix
     double forcing = forcing_term();
+    const bool follows = relinearises() && solution.interior && !situation.rescaled;
     outcome_ = resumable_ ? interior_point_.resume(solution, forcing)
-                          : interior_point_.solve(solution, first_gap(), forcing);
+                          : interior_point_.solve(solution, first_gap(), forcing, follows);
     bool found = found_descent();
-    // An inexact solution need not be a descent direction, though the exact one is.
-    while (!found && outcome_ == Outcome::kSolved && forcing > tuning.tight_forcing && step.curvature >= 0) {
-      outcome_ = interior_point_.resume(solution, forcing /= 10);
+    // An exact solution has a decrease of at least dᵀHd, so with less it is worth being more exact.
+    while (!found && outcome_ == Outcome::kSolved && forcing > tuning.tight_forcing &&
+           (step.curvature >= 0 || step.decrease < step.curvature)) {
+      outcome_ =
+          interior_point_.resume(solution, forcing /= relinearises() ? tuning.large_tighter : tuning.tighter);
       found = found_descent();
     }
     resumable_ = outcome_ == Outcome::kWrongInertia;
     if (!resumable_)
-      gain_ = found ? interior_point_.gained / situation.cost_scale : 0,
+      gain_ = outcome_ == Outcome::kSolved ? interior_point_.gained / situation.cost_scale : 0,
       gain_residual_ = situation.kkt_residual;
     return found;
   }
@@ -223,9 +237,11 @@ class Subproblem : public Qp {
     if (real_time_) return tuning.real_time_forcing;
     const double residual = situation.kkt_residual;
     double forcing = std::min(is_small() ? tuning.small_forcing : tuning.largest_forcing, residual);
-    if (n + m >= tuning.large_size) {
+    if (relinearises()) {
       const double error = std::min(residual, tuning.large_forcing * situation.violation);
-      forcing = std::max(forcing, std::min(1.0, tuning.large_forcing * error));
+      // With no cost to hold it, a loose step is all barrier.
+      const double loosest = situation.cost_size > 0 ? tuning.loosest_forcing : 1;
+      forcing = std::max(forcing, std::min(loosest, tuning.large_forcing * error));
     }
     return forcing;
   }

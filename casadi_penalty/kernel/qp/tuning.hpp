@@ -26,9 +26,13 @@ struct Tuning {
   double large_size = 2000;          // from here on factorisations are most of the time
   double largest_forcing = 2;        // the duality gap left, over the step's gain; D caps it, for a fast rate
   double small_forcing = 0.1;        // the same for small problems, where iterations are the dearer
-  double large_forcing = 10;         // times D, in large ones, while their linearisation is as inexact
+  double large_forcing = 1e3;        // times D, in large ones, while their linearisation is as inexact ...
+  double loosest_forcing = 3;        // ... up to this, which one or two steps reach
+  double tighter = 10;               // by which it falls while the step is no descent direction ...
+  double large_tighter = 3;          // ... and in large ones, whose next subproblem starts from the same gap
   double tight_forcing = 1e-4;       // a solution this exact that is no descent direction never will be
   double gap_a_gain = 3;             // the first duality gap over the last step's gain: a warm start
+  double kept_gap = 0.03;            // the last subproblem's slacks are kept if they have this share of it
   double gap_a_range = 100;          // the same over the cost's range, when there is no last step
   double least_gap = 1e-8;           // nearer the boundary the first steps are blocked
   double enough_descent = 0.49;      // (3.17) asks for ½|dᵀHd|, which an exact solution may just give
