@@ -27,24 +27,23 @@ plugins:
 nav:
   - index.md
   - Tutorials:
+      - tutorial-trajectory.md
+      - tutorial-fit.md
       - tutorial-controller.md
-  - Using it:
-      - getting-started.md
+  - Nonlinear programs:
       - coming-from-ipopt.md
       - opti.md
+      - pyomo-ampl-jump.md
       - kinks.md
       - complementarity.md
       - sensitivities.md
       - many-solves.md
-      - plots.md
-      - command-line.md
-      - pyomo-ampl-jump.md
-      - nl-files.md
-  - Control:
+  - Control and estimation:
       - optimal-control.md
       - accuracy.md
       - phases.md
       - keeping.md
+      - plots.md
       - simulation.md
       - estimation.md
       - mpc.md
@@ -53,6 +52,9 @@ nav:
       - options.md
       - statuses.md
       - api.md
+      - command-line.md
+      - nl-files.md
+      - examples.md
       - platforms.md
   - Inside:
       - method.md
