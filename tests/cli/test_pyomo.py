@@ -9,6 +9,7 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import manual
 import pyomo.environ as pyo
 import pytest
 from pyomo import dae, mpec
@@ -228,11 +229,9 @@ def test_integer_variables_are_refused_by_name(solver, caplog):
 @pytest.mark.slow
 def test_the_manuals_example(capsys):
     page = (Path(__file__).parents[2] / "docs/pyomo-ampl-jump.md").read_text("utf-8")
-    names = {}
-    for code in re.findall(r"```py\n(.*?)```", page, re.DOTALL):
-        exec(code, names)
-        printed, promised = capsys.readouterr().out.split(), code.rpartition("#")[2].split()
-        assert list(map(float, printed)) == pytest.approx(list(map(float, promised)), abs=1e-8)
+    script, shown = manual.marked("\n".join(manual.blocks(page, "py")))
+    exec(script, {})
+    assert shown and manual.wrong_comments(shown, capsys.readouterr().out) == []
 
 
 @pytest.mark.skipif(not shutil.which("ipopt"), reason="IPOPT's program is not on the path")
