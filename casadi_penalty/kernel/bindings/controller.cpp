@@ -297,10 +297,6 @@ void bind_controller(nb::module_& module) {
              const nb::gil_scoped_release unlocked;
              return int(self.stepper.step(state.data()));
            })
-      .def("converge",
-           [](BoundController& self, Given<double> state, int most_iterations) {
-             return int(self.stepper.converge(checked(state, self.stepper.states()), most_iterations));
-           })
       .def_prop_ro("plan", [](BoundController& self) -> Point& { return self.stepper.plan; })
       .def_prop_ro("control", [](BoundController& self) { return view(self.stepper.control); })
       .def_static("rehearse", rehearse<StandaloneController>);

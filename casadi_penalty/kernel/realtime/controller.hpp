@@ -127,12 +127,12 @@ class Controller {
     bend(state, 1);
     fix_forecast();
     StepStatus status = StepStatus::kTooLong;
-    for (int k = 0;
-         k < most_iterations && (status == StepStatus::kTooLong || status == StepStatus::kNotSolved ||
-                                 status == StepStatus::kCapped);
-         ++k) {
+    for (int left = most_iterations; left > 0; --left) {
       iteration.linearise(next_);
-      status = iteration.descend(next_);
+      status = iteration.descend(next_, left == 1);
+      if (status == StepStatus::kTaken || status == StepStatus::kRelaxed ||
+          status == StepStatus::kInvalidNumber)
+        break;
     }
     plan = next_;
     iteration.end_step();

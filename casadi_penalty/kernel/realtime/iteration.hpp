@@ -140,8 +140,9 @@ class Iteration {
   }
 
   // As advance(), but no further than lowers an exact penalty function. kTaken means that the plan has
-  // converged, and kTooLong that it has not yet.
-  StepStatus descend(Point& plan) {
+  // converged, and kTooLong that it has not yet. Gauss–Newton converges only linearly, so after the `last`
+  // iteration a plan with next to nothing left to gain is acceptable.
+  StepStatus descend(Point& plan, bool last) {
     const StepStatus status = solve(kConvergingFactorisations);
     if (status == StepStatus::kInvalidNumber) return status;
     if (status == StepStatus::kNotSolved) return damp(true), status;
@@ -166,7 +167,8 @@ class Iteration {
       if ((*model.f - point_.f) * scaling_.cost + after - before <= kArmijo * length * foretold + rounding)
         break;
     }
-    const bool settled = qp_.step.norm < kConverged && qp_.step.stationarity < kConverged;
+    const bool settled = last ? qp_.step.stationarity < kAcceptable && std::abs(foretold) < kNoGain
+                              : qp_.step.norm < kConverged && qp_.step.stationarity < kConverged;
     damp(length < kShortSearch);
     if (status != StepStatus::kRelaxed) take_multipliers(plan);
     stale_units_ = length * qp_.step.norm > 1;
@@ -203,7 +205,8 @@ class Iteration {
   static constexpr double kLeastLength = 0.1, kFirstDamping = 1e-4;
   // The line search: a row's price over its multiplier, and the least price over the largest multiplier.
   static constexpr double kPriceMargin = 1.5, kLeastPrice = 0.01, kArmijo = 1e-4, kRounding = 1e-13;
-  static constexpr double kShortSearch = 0.2, kShortestSearch = 1e-4, kConverged = 1e-7;
+  static constexpr double kShortSearch = 0.2, kShortestSearch = 1e-4;
+  static constexpr double kConverged = 1e-7, kAcceptable = 1e-4, kNoGain = 1e-6;
   static constexpr int kConvergingFactorisations = 100;
 
   static Model model_of(const Tables& tables, double* inputs) {
