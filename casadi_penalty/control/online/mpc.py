@@ -213,6 +213,8 @@ class Mpc:
             plan = self._plan or Plan(x, np.zeros(len(x)), np.zeros(len(result.point.g)))
             self._real_time.start(plan, self._applied)
             self._running = self._real_time
+            # This step has no deadline, so it is the one to pay for scaling and for cold caches.
+            self._running.controller.prepare()
 
     def _result(self, step: _Step) -> Result:
         if step.result is not None:
