@@ -191,6 +191,20 @@ def test_rows_pair_with_the_states_of_a_pde_however_weak_its_control():
     assert right == pytest.approx(x, abs=1e-9)
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_any_rows_with_fill_hubs_and_held_variables(seed):
+    random, n = np.random.default_rng(seed), 400
+    m = random.integers(50, 350)
+    jacobian = random.normal(size=(m, n)) * (random.random((m, n)) < 0.01) * 10 ** random.uniform(-2, 0, n)
+    jacobian[np.arange(m), random.permutation(n - 20)[:m]] = 2
+    jacobian[:, -2:] = 10
+    diagonal = np.r_[10 ** random.uniform(-2, 1, n), np.zeros(m)]
+    diagonal[n - 20 : n - 10] = 1e9
+    matrix = np.diag(diagonal)
+    matrix[n:, :n], matrix[:n, n:] = jacobian, jacobian.T
+    check(matrix, np.repeat(np.int32([0, 1]), [n, m]))
+
+
 def test_heavy_fill_is_dissected_where_metis_is_installed(monkeypatch):
     pytest.importorskip("pymetis")
     dissected, _ = solved(*cube(16))
