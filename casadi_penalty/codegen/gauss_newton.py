@@ -16,10 +16,12 @@ import casadi as ca
 from casadi_penalty.codegen.derivatives import lower_hessian
 
 _SUMS = (ca.OP_ADD, ca.OP_SUB, ca.OP_NEG, ca.OP_TWICE)
-_NORMS = (ca.OP_SQRT, ca.OP_HYPOT)
+_NORMS = (ca.OP_SQRT, ca.OP_HYPOT, ca.OP_FABS)
 _POWERS = (ca.OP_POW, ca.OP_CONSTPOW)
 # A pivot below this share of a matrix's largest entry is rounding.
 _FLAT = 1e-12
+# A norm's curvature has no limit at its tip, so it counts as that of a tip rounded to this radius.
+_TIP = 1e-3
 
 
 class _Node(NamedTuple):
@@ -182,12 +184,14 @@ def _majorising_hessian(term: ca.SX, x: ca.SX) -> ca.SX:
     A norm is flat along its ray, so Newton's step jumps through the tip of a cone and back for ever. The
     bound, which is that of iteratively reweighted least squares, adds ∇s∇sᵀ/s.
     """
-    graph, hessian = _Cost(term, x), ca.hessian(term, x)[0]
+    graph, hessian, share = _Cost(term, x), ca.hessian(term, x)[0], ca.SX(1)
     for key, root in graph.nodes.items():
         if root.varies and root.operation in _NORMS:
             norm, slope = root.expression, ca.gradient(root.expression, x)
             hessian += ca.fmax(graph.slope(key), 0) / norm * (slope @ slope.T)
-    return hessian
+            share = (norm > 0) * ca.fmin(share, norm / (_TIP * ca.norm_inf(slope)))
+    # At the tip itself it is NaN, which would spread to the curvature of the cost.
+    return ca.project(ca.if_else(share > 0, share * hessian, 0), hessian.sparsity())
 
 
 def _convex_part(matrix: ca.SX) -> ca.SX:

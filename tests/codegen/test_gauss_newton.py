@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from casadi_penalty import ModelFunctions, nlpsol
+from casadi_penalty.codegen.gauss_newton import convex_curvature
 
 Q = np.array([[2, 0.5, 0], [0.5, 1, 0.2], [0, 0.2, 3]])
 # Each gives the cost, from the residuals e, x and p; and the expected matrix, from e's Jacobian too.
@@ -59,3 +60,12 @@ def test_a_constrained_fit_and_its_sensitivity_match_the_exact_hessian():
         answers.append(ca.vertcat(*ca.Function("answer", [p], outputs)(2.0)).full())
     assert answers[0][3] > 1e-3
     np.testing.assert_allclose(*answers, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("point", "lam", "expected"), [([3, 4], 2, 0.4), ([3, 4], -2, 0), ([3e-9, 4e-9], 2, 2500), ([0, 0], 2, 0)]
+)
+def test_a_norm_curves_alike_in_all_directions_and_finitely_at_its_tip(point, lam, expected):
+    x, weight = ca.SX.sym("x", 2), ca.SX.sym("lam")
+    curvature = ca.Function("curvature", [x, weight], [convex_curvature(ca.norm_2(x), weight, x)])
+    assert curvature(point, lam).full() == pytest.approx(expected * np.eye(2), abs=1e-9)

@@ -13,6 +13,7 @@ from casadi_penalty import Mhe, Mpc, Ocp
 LIMITS = {
     "disc": lambda u, sqrt: u[0] ** 2 + u[1] ** 2 - 1,
     "cone": lambda u, sqrt: sqrt(u[0] ** 2 + 1e-4) - 0.5 * (u[1] + 0.5),
+    "sharp cone": lambda u, sqrt: sqrt(u[0] ** 2) - 0.5 * (u[1] + 0.5),
     "quartic": lambda u, sqrt: u[0] ** 4 + 3 * u[1] ** 4 - 1,
     "face": lambda u, sqrt: u[0] + 2 * u[1] - 0.5,
 }
