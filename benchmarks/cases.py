@@ -31,6 +31,8 @@ class Instance(NamedTuple):
     expand: bool = True
     # For a closed loop: the next p, given a step's solution.
     plant: Callable[[Any], np.ndarray] | None = None
+    # How many of the last rows are the products of complementarity pairs.
+    products: int = 0
 
 
 class Case(NamedTuple):

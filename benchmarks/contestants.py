@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 import casadi as ca
+import numpy as np
 from cases import SMALL, UNITS, Instance
 from stages import by_stage
 
@@ -16,6 +17,7 @@ ALL = [
     "penalty-bfgs",
     "penalty-classic",
     "ipopt-bfgs",
+    "ipopt-relaxed",
     "penalty-c",
     "ipopt-c",
     "fatrop-c",
@@ -28,6 +30,7 @@ _LINE_UPS = {
     "Trajectories": "penalty ipopt fatrop penalty-bfgs ipopt-bfgs penalty-c fatrop-c",
     "Closed loops": "penalty-c ipopt-c fatrop-c sqpmethod-c",
     "Growth": "penalty ipopt fatrop",
+    "Complementarity": "penalty ipopt ipopt-relaxed",
     "": "penalty ipopt",
 }
 
@@ -57,8 +60,27 @@ def prepare(name: str, instance: Instance) -> Instance | None:
     return instance._replace(steps=None) if size <= _DENSE_LIMIT else None
 
 
+class _Scholtes:
+    """The usual way to cope with complementarity: a limit on the products that falls by tens."""
+
+    def __init__(self, solver: ca.Function, products: int) -> None:
+        self._solver, self._products, self._iterations = solver, products, 0
+
+    def __call__(self, **arguments: Any) -> dict[str, ca.DM]:
+        ubg, self._iterations = ca.DM(arguments["ubg"]), 0
+        for limit in np.logspace(0, -9, 10):
+            ubg[ubg.numel() - self._products :] = limit
+            answer = self._solver(**arguments | {"ubg": ubg})
+            arguments |= {f"{key}0": answer[key] for key in ("x", "lam_x", "lam_g")}
+            self._iterations += self._solver.stats()["iter_count"]
+        return answer
+
+    def stats(self) -> dict[str, Any]:
+        return {"success": self._solver.stats()["success"], "iter_count": self._iterations}
+
+
 def build(name: str, instance: Instance) -> ca.Function:
-    """`name` ends in -c for compiled functions, -bfgs for BFGS, or -classic for that rule."""
+    """`name` ends in -c for compiled functions, -bfgs for BFGS, -classic for that rule, or -relaxed."""
     plugin, _, variant = name.partition("-")
     if plugin == "penalty":
         own = {"": {}, "c": {"codegen": "on"}, "bfgs": {"hessian": "bfgs"}, "classic": {"rule": "classic"}}[
@@ -79,6 +101,9 @@ def build(name: str, instance: Instance) -> ca.Function:
         case "ipopt":
             hessian = "limited-memory" if variant == "bfgs" else "exact"
             options["ipopt"] = {"max_iter": _ITERATIONS, "print_level": 0, "hessian_approximation": hessian}
+            if variant == "relaxed":
+                options["ipopt"] |= {"mu_strategy": "adaptive", "bound_relax_factor": 0}
+                return _Scholtes(ca.nlpsol("solver", plugin, instance.nlp, options), instance.products)
             if instance.plant:
                 options["ipopt"] |= {"warm_start_init_point": "yes", "mu_init": _WARM_BARRIER}
         case "fatrop":

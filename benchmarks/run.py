@@ -31,6 +31,7 @@ import heavy
 import many_solves
 import meshes
 import mpc_steps
+import pairs
 import pde
 import tables
 from measure import Buildable, Run, measure
@@ -38,7 +39,18 @@ from tqdm import tqdm
 
 import casadi_penalty
 
-SECTIONS = ["problems", "heavy", "meshes", "loops", "growth", "evaluation", "factorisation", "batch", "mpc"]
+SECTIONS = [
+    "problems",
+    "heavy",
+    "meshes",
+    "pairs",
+    "loops",
+    "growth",
+    "evaluation",
+    "factorisation",
+    "batch",
+    "mpc",
+]
 # Run only when named, since IPOPT needs many minutes for it.
 _EXTRA_SECTIONS = ["pde"]
 # The limit on a first answer, in multiples of --time-limit, by the end of a group's name.
@@ -160,6 +172,9 @@ def report(options: argparse.Namespace) -> Iterator[str]:
     if "meshes" in options.sections:
         runs = race(meshes.CASES, options, "meshes")
         yield from ("## Fine meshes", tables.by_model(runs), tables.summary(runs))
+    if "pairs" in options.sections:
+        runs = race(pairs.CASES, options, "pairs")
+        yield from ("## Complementarity", tables.by_model(runs), tables.summary(runs), tables.losses(runs))
     if "loops" in options.sections:
         runs = race(closed_loops.CASES, options, "loops")
         yield from ("## Closed loops", tables.details(runs), tables.summary(runs))

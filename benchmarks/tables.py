@@ -43,7 +43,8 @@ def summary(runs: Sequence[Run]) -> str:
 
 
 def _suffix(solver: str) -> str:
-    return "".join(solver.rpartition("-")[1:]) if "-" in solver else ""
+    """We relax by ourselves, so a solver in that loop is compared with our plain one."""
+    return "".join(solver.removesuffix("-relaxed").partition("-")[1:])
 
 
 def _best(runs: Sequence[Run]) -> Run:

@@ -74,9 +74,10 @@ def test_check_accepts_only_kkt_points(x, lam_x, lam_g, accepted, monkeypatch):
 
 @pytest.mark.slow
 def test_the_heavy_models_and_closed_loops_are_solved(tmp_path):
-    command = [sys.executable, BENCHMARKS / "run.py", "--sections", "heavy", "loops", "--solvers", "penalty"]
+    command = [sys.executable, BENCHMARKS / "run.py", "--sections", "heavy", "pairs", "loops"]
+    command += ["--solvers", "penalty"]
     subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, timeout=600)
-    for name, count in ("heavy", 5), ("loops", 3):
+    for name, count in ("heavy", 5), ("pairs", 8), ("loops", 3):
         runs = csv.DictReader(
             (tmp_path / "benchmark-results" / f"{name}.csv").read_text("utf-8").splitlines()
         )

@@ -219,7 +219,7 @@ void bind_step(nb::module_& module) {
                               {"first_curvature", &Tuning::first_curvature},
                               {"rounding_cap", &Tuning::rounding_cap},
                               {"rounding", &Tuning::rounding},
-                              {"close", &Tuning::close},
+                              {"close", &Tuning::close}, {"rough_step", &Tuning::rough_step},
                               {"travelling", &Tuning::travelling},
                               {"newton_damping", &Tuning::newton_damping},
                               {"arrived", &Tuning::arrived},

@@ -171,6 +171,7 @@ struct Tuning {
   double rounding = 16;              // machine epsilons of an entry's terms
   double close = 1e-4;               // a larger scaled residual is real, however small in the user's units
   double travelling = 1e-3;          // a longer step is not one of Newton's last few
+  double rough_step = 1;             // a run that need only be rough goes on after a longer one, whatever D is
   double newton_damping = 1e-8;      // with more, a short step is no sign of convergence
   double arrived = 1e-2;             // of the largest |x|: a Newton step that only polishes
   double vanishing = 10;             // Newton's method for xᵏ = 0 leaves k - 1 times its step
