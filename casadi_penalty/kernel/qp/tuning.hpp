@@ -121,7 +121,6 @@ struct Tuning {
   double flat_row = 1e-3;            // ... or below this
   double most_magnified = 1e6;       // a gradient that vanishes at the solution is not followed further
   double huge_multiplier = 30;       // times the cost's range: a sign that none exists at the solution
-  double flat_hessian = 1e-4;        // H counts as no flatter when the least r is chosen
   double few = 10;                   // terms that sum over more variables or constraints are averaged to so many
   double multiplier_change = 0.1;    // the share of a multiplier's last change that counts as its error
 

@@ -24,11 +24,13 @@ class Merit {
     qp_.low = low_, qp_.high = high_;
   }
 
-  // The smaller of the problem's slopes and its curvature, up to 1, shared out among the constraints.
+  // The smaller of the problem's slopes and its curvature along the step, up to 1, shared out among the
+  // constraints.
   double scale() const {
-    const double slope = std::max(max_norm(qp_.gradient), qp_.step.multiplier);
-    return std::min({1.0, slope > 0 ? slope : 1.0, std::max(iterate_.hessian_size(), tuning.flat_hessian)}) /
-           std::max(1.0, qp_.m / tuning.few);
+    const Step& step = qp_.step;
+    const double slope = std::max(max_norm(qp_.gradient), step.multiplier);
+    const double curvature = step.square > 0 ? std::abs(step.curvature) / step.square : 1;
+    return std::min({1.0, slope > 0 ? slope : 1.0, curvature}) / std::max(1.0, qp_.m / tuning.few);
   }
 
   // p ← share × λ̃

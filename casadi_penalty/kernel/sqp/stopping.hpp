@@ -234,15 +234,17 @@ class StoppingTest {
     }
     if (!any) return true;
     // A constraint whose terms all tend to 0, as in x² = 0, is never small beside them. It is excused if it
-    // holds with 0 for each variable that is small beside its last step, or beside its unit.
+    // is at its limit with 0 for each variable that is small beside its last step, or beside its unit.
     for (int j = 0; j < qp_.n; ++j) {
       const double size = std::abs(point_.x[j]) / scaling_.variable[j];
       const bool vanishing = size <= std::max(tuning.vanishing * std::abs(qp_.solution.d[j]), iterate_.tol);
       model_.x[j] = vanishing ? clip(0, model_.lbx[j], model_.ubx[j]) : point_.x[j];
     }
     probe();
-    for (int i = 0; i < qp_.m; ++i)
-      if (unbalanced(i) && !(model_.violation(i, model_.g[i]) <= resolution_[i])) return false;
+    for (int i = 0; i < qp_.m; ++i) {
+      const double limit = clip(point_.g[i], model_.lbg[i], model_.ubg[i]);
+      if (unbalanced(i) && !(std::abs(model_.g[i] - limit) <= resolution_[i])) return false;
+    }
     return true;
   }
 
