@@ -35,7 +35,7 @@ class Engine:
         )
         self._line_search = LineSearch(work, self._hessian, self._regularisation, options)
         self._monitor = Monitor(work, options)
-        self._recovery = Recovery(work, self._hessian, self._regularisation, self._monitor)
+        self._recovery = Recovery(work, self._hessian, self._monitor)
         iterate, point = work.iterate, work.point
         bounds = iterate.lbx, iterate.ubx, iterate.lbg, iterate.ubg
         # Views of the arguments, which a run overwrites.

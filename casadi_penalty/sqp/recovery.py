@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from casadi_penalty import kernel
 from casadi_penalty.sqp import tuning
 from casadi_penalty.sqp.hessians import Hessian
 from casadi_penalty.sqp.monitor import Monitor
@@ -12,15 +11,8 @@ from casadi_penalty.sqp.workspace import Workspace
 
 
 class Recovery:
-    def __init__(
-        self, work: Workspace, hessian: Hessian, regularisation: kernel.Regularisation, monitor: Monitor
-    ) -> None:
-        self._work, self._hessian, self._regularisation, self._monitor = (
-            work,
-            hessian,
-            regularisation,
-            monitor,
-        )
+    def __init__(self, work: Workspace, hessian: Hessian, monitor: Monitor) -> None:
+        self._work, self._hessian, self._monitor = work, hessian, monitor
 
     def restart(self, escapes: bool) -> None:
         self._escapes, self._kicks = 0 if escapes else tuning.MOST_ESCAPES, 0
@@ -40,7 +32,7 @@ class Recovery:
                 else stop
             )
         if stop is Stop.NO_STEP:
-            if self._hessian.forget() or self._regularisation.stiffen():
+            if self._hessian.forget():
                 return None
             stop = Stop.STALLED
         if stop is Stop.STALLED:

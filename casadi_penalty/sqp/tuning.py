@@ -19,9 +19,7 @@ FIRST_SECANT = 1e-3  # the first quasi-Newton step only measures curvature; a lo
 
 # The adaptive rule for (p, r)
 SPARE_RESETS = 3  # follow each gain, whether or not they gain too; a short step seldom does
-STALE = 20  # iterations with no gain, after which an r from long ago may be the cause
 CHEAPER = 1e-6  # a relative fall in the cost that is more than noise
-TOLERATED_VIOLATION = 1e-2  # below it a lower cost is a gain, even if the violation has grown
 LEAST_R = 0.1  # times √D and the curvature: Theorem 2.1 wants r small beside that
 FIRST_RAISE = 1e-3  # of the largest multiplier, when descent calls for a larger r
 

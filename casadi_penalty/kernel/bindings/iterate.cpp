@@ -101,8 +101,7 @@ void bind_monitor(nb::module_& module) {
   nb::class_<Regularisation>(module, "Regularisation")
       .def(nb::init<Iterate&, bool, bool>(), nb::keep_alive<1, 2>())
       .def("restart", &Regularisation::restart)
-      .def("after_step", &Regularisation::after_step)
-      .def("stiffen", &Regularisation::stiffen);
+      .def("after_step", &Regularisation::after_step);
 }
 
 void bind_merit(nb::module_& module) {

@@ -126,23 +126,20 @@ struct Tuning {
 
   // The Levenberg–Marquardt term
   double least_damping = 1e-11;      // leaves Newton's step alone, and keeps flat directions solvable
-  double blind_damping = 1e-3;       // with no multipliers yet, H lacks the constraints' curvature
+  double blind_damping = 1e-3;       // for a linear cost with no multipliers yet, where H is 0
   double cautious_damping = 1;       // makes the first steps about as long as the gradient
   double first_aim = 0.25;           // after a cut step, the next aims at what was kept over this ...
   double aim = 0.5;                  // ... and after several
   double first_fade = 3;             // by which the term falls after one full step ...
   double fade = 10;                  // ... and after more
   double holding_share = 0.25;       // of dᵀHd: the term holds the step back, so it may go below its least
-  double stiffer = 1e3;              // its rise after a failed line search ...
-  double hopeless_damping = 1e8;     // ... up to here, where steps are rounding
 
   // Dual regularisation
   double wild_multiplier = 10;       // times the cost's range, in a step that is cut ...
   double wild_cut = 0.25;            // ... to this length: the multipliers are spoiling H
   double dual_weight = 0.3;          // δ over D at first
   double dual_fade = 5;              // by which δ falls when it keeps ...
-  double dual_kept = 0.5;            // ... this share of the violation that a step could remove ...
-  double dual_wait = 6;              // ... or in a cycle: so many full steps with no halving of the violation
+  double dual_kept = 0.5;            // ... this share of the violation that a step could remove
   double least_dual_weight = 1e-6;   // is not worth keeping
 
   // Giving a run up

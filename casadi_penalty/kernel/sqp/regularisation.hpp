@@ -13,10 +13,8 @@ class LevenbergMarquardt {
       : iterate_(iterate), qp_(iterate.qp), maratos_(maratos) {}
 
   void restart(bool cautious) {
-    const Model& model = iterate_.model;
     cautious_ = cautious, was_cut_ = false, cost_scale_ = iterate_.scaling.cost;
-    const bool blind = qp_.m && !iterate_.continues && max_norm(iterate_.lam) == 0 &&
-                       std::count(model.hessian, model.hessian + model.hessian_entries, 0.0) > 0;
+    const bool blind = iterate_.model.hessian_entries && iterate_.hessian_size() == 0 && !iterate_.continues;
     if (cautious)
       qp_.damping = tuning.cautious_damping;
     else if (blind && !iterate_.is_square())  // no cost can change the step of a square system
@@ -28,7 +26,9 @@ class LevenbergMarquardt {
     const Step& step = qp_.step;
     double& damping = qp_.damping;
     if (length == 1) {
-      const bool holds = step.curvature > 0 && damping * step.square > tuning.holding_share * step.curvature;
+      // Below its least, steps along flat directions would outrun the linearised constraints.
+      const bool holds = step.initial_violation == 0 && step.curvature > 0 &&
+                         damping * step.square > tuning.holding_share * step.curvature;
       if (holds || damping > tuning.least_damping) {
         damping = was_cut_ || cautious_ ? damping / tuning.first_fade
                                         : std::min(damping / tuning.fade, iterate_.residuals.kkt);
@@ -46,12 +46,6 @@ class LevenbergMarquardt {
       damping = std::max(tuning.negligible_damping, damping * change);
   }
 
-  // After a failed line search, ask for a much shorter step; returns whether there is one to try.
-  bool stiffen() {
-    qp_.damping = std::max(tuning.stiffer * qp_.damping, tuning.blind_damping);
-    return qp_.damping < tuning.hopeless_damping;
-  }
-
  private:
   Iterate& iterate_;
   QpSolver& qp_;
@@ -67,7 +61,7 @@ class DualRegularisation {
   explicit DualRegularisation(Iterate& iterate) : iterate_(iterate), qp_(iterate.qp) {}
 
   void restart(bool at_once) {
-    on_ = at_once, weight_ = tuning.dual_weight, violation_ = kInfinity, waited_ = 0;
+    on_ = at_once, weight_ = tuning.dual_weight;
     if (on_) pose(false);
   }
 
@@ -79,13 +73,9 @@ class DualRegularisation {
       if (on_) pose(true);
       return;
     }
-    if (step.initial_violation < violation_ / 2) violation_ = step.initial_violation, waited_ = 0;
-    if (step.dual_violation > tuning.dual_kept * (step.initial_violation - step.violation)) {
-      const bool holds_back =
-          step.stationarity < iterate_.residuals.largest_violation || iterate_.point.f > cost_;
-      if (holds_back || (waited_ += length == 1) >= tuning.dual_wait)
-        weight_ = weight_ > tuning.least_dual_weight ? weight_ / tuning.dual_fade : 0, waited_ = 0;
-    }
+    const bool keeps = step.dual_violation > tuning.dual_kept * (step.initial_violation - step.violation);
+    if (keeps && (step.stationarity < iterate_.residuals.largest_violation || iterate_.point.f > cost_))
+      weight_ = weight_ > tuning.least_dual_weight ? weight_ / tuning.dual_fade : 0;
     pose(false);
   }
 
@@ -103,8 +93,7 @@ class DualRegularisation {
   Iterate& iterate_;
   QpSolver& qp_;
   bool on_ = false;
-  double weight_ = 0, cost_ = 0, violation_ = 0;
-  int waited_ = 0;
+  double weight_ = 0, cost_ = 0;
 };
 
 class Regularisation {
@@ -114,7 +103,6 @@ class Regularisation {
       : qp_(iterate.qp), primal_(iterate, maratos), dual_(iterate), has_dual_(dual) {}
 
   void restart(bool cautious) { primal_.restart(cautious), dual_.restart(cautious && has_dual_); }
-  bool stiffen() { return primal_.stiffen(); }
 
   void after_step(double length) {
     qp_.note_length(length);
