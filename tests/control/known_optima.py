@@ -240,6 +240,15 @@ def saturation(d):
     return d.least(ocp.integral(u**2) - 2 * ocp.at_tf(x), T * (min(cap, 1) ** 2 - 2 * min(cap, 1)))
 
 
+def clipped_thrust(d):
+    """Beyond its clipping the control has no slope to follow."""
+    far, ocp = d(0.5, 20), d.over(FreeTime(3, lower=0.1))
+    x, v, u = d.state("x", 0, far), d.state("v", 0, 0), d.control(-3, 3)
+    d.rate(x, v)
+    d.rate(v, ca.fmin(ca.fmax(u, -1), 1))
+    return d.least(ocp.T, 2 * np.sqrt(far))
+
+
 def brake(d):
     """Up to 1 and back, with a brake that is stronger than the engine."""
     strength, ocp = d(1.5, 5), d.over(2)
@@ -307,7 +316,7 @@ def small_difference(d):
 BY_STATE = gain_by_state, toll_by_state, limit_by_state
 BY_TIME = gain_by_time, price_by_time, limit_by_time, ceiling_by_time
 OTHERS = riccati, swing, speed_limit, singular_arc, overdraft, saturation, brake, friction, lag, burn
-OTHERS += set_point, peak, small_difference
+OTHERS += set_point, peak, small_difference, clipped_thrust
 PAIRS = [(role, shape) for role in (*BY_STATE, *BY_TIME, wind_by_free_time) for shape in SHAPES]
 PAIRS += [(role, shape) for role in BY_TIME for shape in DATA]
 PAIRS += [(wind_by_free_time, "samples"), (wind_by_free_time, "function")]

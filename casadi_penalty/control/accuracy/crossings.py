@@ -25,6 +25,7 @@ from casadi_penalty.control.transcription.layout import Integers
 from casadi_penalty.control.transcription.mesh import among
 
 Mask = NDArray[np.bool_]
+_Across = Callable[[ca.Function, float], Vector]
 # Within this share of its variation a condition is on its boundary, and within this a path stays along it.
 ON_BOUNDARY, _ALONG = 1e-6, 1e-4
 # A condition that stands still is taken to vary by this share of what its arguments could make of it.
@@ -33,6 +34,8 @@ _STILL = 1e-2
 _ACROSS = 1e-8, 1e-5
 _PROBES, _NEWTON_STEPS, _BISECTIONS, _ZOOMS = 24, 6, 34, 7
 _ROUNDING = 1e-12
+# A control is saturated if the model is the same at all these distances beyond a kink.
+_BEYOND = 1e-5, 0.1, 1, 1e3
 # A sliding mode lasts for more than this share of the phase.
 _LASTING = 0.01
 # Crossings that are closer than the first are one. Those that must not be are parted by the second.
@@ -111,6 +114,43 @@ class Crossings:
                 found.append(switch)
         return found
 
+    def saturated(self, among: Collection[Switch]) -> list[Switch]:
+        """Return those of some switches beyond which the path has a control that changes nothing.
+
+        There the solver sees no slope, and stops. Nothing is lost by keeping the control to the other side.
+        """
+        levels = {own: self._unsaturated(own) for own in self._survey.switches if own in among}
+        return [
+            own
+            for own, level in levels.items()
+            if level is not None and (own.level(self._values[own]) != level).any()
+        ]
+
+    def _unsaturated(self, switch: Switch) -> float | None:
+        """Return the level at which a control matters, if the other one offers nothing that this does not."""
+        if not switch.may_saturate or self._arc.model.rates:
+            return None
+        arc, effects = self._arc, self._stated("effects", lambda: self._survey.effects)
+        probes, controls = np.linspace(0, len(self._fractions) - 1, _PROBES).astype(int), 0 * self._spans
+        self._split(controls[:, None])[2][:, 0] = variations(arc).u
+        with np.errstate(all="ignore"):
+            across, is_found, points = self._across(switch, probes, controls)
+            near, *further = (across(effects, distance)[:, :, is_found] for distance in _BEYOND)
+        u = self._split(points)[2][:, is_found]
+        lower, upper = (arc.limits(Kind.CONTROL) - arc.model.origin[Kind.CONTROL]) / arc.model.scale[
+            Kind.CONTROL
+        ]
+        is_moved = u != self._inputs[2][:, probes][:, is_found]
+        is_reached = ((u > lower[:, None]) & (u < upper[:, None]))[is_moved].all()
+        rise = np.abs(further[0][0] - further[0][1])
+        is_joined = (np.abs(near[0] - near[1]) <= rise / 2).all()
+        below, above = (np.abs(further - near) <= ON_BOUNDARY * rise).all(axis=(0, 2, 3))
+        return float(below) if below != above and is_reached and is_joined else None
+
+    def restricting(self, pinned: Collection[Switch]) -> list[Switch]:
+        """Return the clippings that the control can no longer reach, which would confine the states."""
+        return [own for own in pinned if own.is_kink and not own.is_known and self._unsaturated(own) is None]
+
     def disagreeing(self, schedule: Schedule, by: float) -> list[Switch]:
         """Return the switches whose condition is on the wrong side, by more than a share of its variation."""
 
@@ -167,7 +207,7 @@ class Crossings:
             return ca.jtimes(switch.condition, x, ca.vertcat(1, *slopes.values()))
 
         with np.errstate(all="ignore"):
-            across = self._across(switch, where)[0]
+            across = self._across(switch, where, self._spans)[0]
             below, above = across(self._stated((switch, "rate"), rate), _ACROSS[1])[:, 0]
         return bool(np.gradient(self._fractions)[where] @ ((below > 0) & (above < 0)) > _LASTING)
 
@@ -215,6 +255,8 @@ class Crossings:
     def _levels(self, switch: Switch) -> Vector:
         """A path keeps its level while it is on the boundary. A control has the boundary's own there."""
         c = self._values[switch]
+        if (level := self._unsaturated(switch)) is not None:
+            return np.full(len(c), level)
         levels, unsure = switch.level(c), self._is_near(switch, ON_BOUNDARY) & (not switch.is_known)
         if unsure.all() or Kind.CONTROL in switch.kinds:
             return np.where(unsure, switch.level(switch.boundary(c)), levels)
@@ -292,22 +334,22 @@ class Crossings:
         some = where[np.linspace(0, len(where) - 1, min(len(where), _PROBES)).astype(int)]
         outputs = self._stated("outputs", lambda: self._survey.outputs)
         with np.errstate(all="ignore"):
-            across, is_found = self._across(switch, some)
+            across, is_found, _ = self._across(switch, some, self._spans)
             (a, b), (wide_a, wide_b) = (across(outputs, distance) for distance in _ACROSS)
             gaps = np.abs(a - b)
             is_jump = (gaps > 0.5 * np.abs(wide_a - wide_b)) & (gaps > _ROUNDING * np.abs(a))
         # Where the boundary was not found, nothing shows that the model is continuous.
         return bool(is_jump.any() or not is_found.any())
 
-    def _across(self, switch: Switch, where: Integers) -> tuple[Callable[[ca.Function, float], Vector], Mask]:
-        """Find the points of a boundary that are nearest some times, and say which were found.
+    def _across(self, switch: Switch, where: Integers, spans: Vector) -> tuple[_Across, Mask, Vector]:
+        """Find the points of a boundary that are nearest some times, if each input may move by its span.
 
-        What comes with that evaluates a Function at a distance below each of them, and above.
+        Return what evaluates a Function at a distance below and above them, which were found, and the points.
         """
         points = self._points[:, where]
         for _ in range(_NEWTON_STEPS):
             c, slopes = self._linearised(switch, points)
-            normal = self._spans[:, None] ** 2 * slopes
+            normal = spans[:, None] ** 2 * slopes
             normal /= (normal * slopes).sum(axis=0)
             points = points - (c - switch.boundary(c)) * normal
 
@@ -315,7 +357,7 @@ class Crossings:
             sides = (points + side * distance * self.size(switch) * normal for side in (-1, 1))
             return np.array([at_each(function, len(c), *self._split(own))[0] for own in sides])
 
-        return across, np.abs(c - switch.boundary(c)) <= _ACROSS[0] * self.size(switch) / 2
+        return across, np.abs(c - switch.boundary(c)) <= _ACROSS[0] * self.size(switch) / 2, points
 
     @cached_property
     def _points(self) -> Vector:

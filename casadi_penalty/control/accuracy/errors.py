@@ -17,7 +17,7 @@ from casadi_penalty.control.trajectory import Trajectory
 class Doubts(NamedTuple):
     """The switches over which the program may differ from the model."""
 
-    # They jump where the path meets them, and the time of that is no unknown yet.
+    # They jump where the path meets them, and the time of that is no unknown yet. Or they saturate a control.
     unpinned: frozenset[Switch] = frozenset()
     # The path is on the wrong side for their level.
     disagreeing: frozenset[Switch] = frozenset()

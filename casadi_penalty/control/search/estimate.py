@@ -95,13 +95,15 @@ def _doubts(trial: Trial, errors: Errors, goal: Goal) -> Doubts:
     disagreeing: list[Switch] = []
     sliding, attracting = [], []
     for number, survey in candidate.surveys.items():
-        if path.arcs[number].model.discrete or all(
-            own.is_kink and not own.is_known for own in survey.switches
-        ):
+        may_matter = (own.is_known or own.may_saturate or not own.is_kink for own in survey.switches)
+        if path.arcs[number].model.discrete or not any(may_matter):
             continue
         crossings = Crossings(path.arcs[number], survey)
         near = max(ON_BOUNDARY, _WIDTHS * candidate.smoothing)
-        unpinned += crossings.steps(set(survey.switches) - candidate.pinned, near)
+        loose = set(survey.switches) - candidate.pinned
+        unpinned += crossings.steps(loose, near)
+        if goal.freedom[number].points:
+            unpinned += crossings.saturated(loose)
         if 0 < candidate.smoothing <= NARROW:
             attracting += [
                 own for own in unpinned if own in candidate.smoothed and crossings.attracts(own, near)
@@ -110,6 +112,7 @@ def _doubts(trial: Trial, errors: Errors, goal: Goal) -> Doubts:
             # A confined switch is on its wrong side only between points, as any constraint may be.
             wrong = crossings.disagreeing(schedule, max(ON_BOUNDARY, min(errors.dynamic, goal.tol)))
             disagreeing += [switch for switch in wrong if switch not in candidate.confined]
+            disagreeing += crossings.restricting(schedule.first)
             found = crossings.sliding(path, schedule).items()
             sliding += [(own, better) for own, (gain, better) in found if gain > goal.tol * cost_size(path)]
     return Doubts(frozenset(unpinned), frozenset(disagreeing), tuple(sliding), frozenset(attracting))

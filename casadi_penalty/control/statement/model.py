@@ -259,7 +259,11 @@ class Model:
                 for q in self.integrals
                 if self.owner(q) is own
             ),
-            *(Place(row.name, row.expression) for row in own.rows if row not in own.own_rows + own.side_rows),
+            *(
+                Place(row.name, row.expression, is_bound=bool(row.bounds))
+                for row in own.rows
+                if row not in own.own_rows + own.side_rows
+            ),
         ]
 
     def sample_fractions(self, profiles: Mapping[str, Profile]) -> dict[Quantity, Vector]:

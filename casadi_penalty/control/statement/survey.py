@@ -25,6 +25,7 @@ class Place(NamedTuple):
     name: str
     expression: ca.SX
     is_dynamics: bool = False
+    is_bound: bool = False
 
 
 class Lookup(NamedTuple):
@@ -54,6 +55,7 @@ class Survey:
         """
         self.timed = dict(timed)
         self.outputs = ca.vertcat(*(place.expression for place in places))
+        self.effects = ca.vertcat(*(place.expression for place in places if not place.is_bound))
         self.switches: list[Switch] = []
         self.lookups: list[Lookup] = []
         # The names of the Functions that stay whole and hold a step.

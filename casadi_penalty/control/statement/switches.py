@@ -69,6 +69,14 @@ class Switch:
         return self.node.op() in _KINKS and not self.is_in_dynamics
 
     @property
+    def may_saturate(self) -> bool:
+        """Whether it could clip a control on its way into the dynamics."""
+        is_own = self.node.op() in _KINKS | _STEPS
+        return (
+            is_own and self.is_in_dynamics and Kind.CONTROL in self.kinds and Kind.ALGEBRAIC not in self.kinds
+        )
+
+    @property
     def is_stairs(self) -> bool:
         return self.node.op() in _STAIRS
 
