@@ -19,6 +19,8 @@ from casadi_penalty.control.transcription.transcription import UNKNOWNS
 _BASE = 100.0
 # A smaller variation is the solver's noise, as a share of the scale, or rounding, as one of the magnitude.
 _NOISE, _ROUNDING = 1e-6, 1e-11
+# A smaller reach is rounding's stand-in for 0.
+_LEAST = 1e-15
 
 Units = dict[Quantity, Unit]
 
@@ -34,7 +36,7 @@ def expected(guess: Trajectory, simulated: Trajectory | None = None) -> Units:
         if simulated:
             # A model in balance drifts by rounding, which is nothing beside what its controls could do.
             moved = simulated.arcs[number].values.x
-            is_drift = np.ptp(moved, axis=1) <= _ROUNDING * _reach(arc, np.zeros(len(x)))
+            is_drift = np.ptp(moved, axis=1) <= _ROUNDING * _reach(arc, np.zeros(len(x))).clip(None, _BASE)
             x = np.hstack([x, np.where(is_drift[:, None], x[:, :1], moved)])
         spans, sizes = (
             np.ptp(x, axis=1),
@@ -107,5 +109,5 @@ def _reach(arc: Arc, spans: Vector) -> Vector:
     damping, reach = 1 + slopes.diagonal(), spans.copy()
     for _ in range(size):
         found = (rates + slopes @ np.append(reach, others)) / damping
-        reach = np.where(reach > 0, reach, found * (found > _NOISE**2))
+        reach = np.where(reach > 0, reach, found * (found > _LEAST))
     return reach
