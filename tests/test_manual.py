@@ -60,8 +60,7 @@ def test_the_code_on_a_page_runs_and_prints_what_it_shows(page, tmp_path):
     script, shown = manual.marked("\n".join(code))
     (tmp_path / "page.py").write_text(script, encoding="utf-8")
     output = run(tmp_path, "page.py")
-    if page.name not in ("accuracy.md", "kinks.md"):  # Their comments are still prose.
-        assert manual.wrong_comments(shown, output) == []
+    assert manual.wrong_comments(shown, output) == []
     for command in commands(page):
         run(tmp_path, "-m", "casadi_penalty", *command)
 

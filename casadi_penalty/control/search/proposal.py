@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from casadi_penalty.arrays import Vector
-from casadi_penalty.control.accuracy.errors import Errors
 from casadi_penalty.control.accuracy.gain import level
 from casadi_penalty.control.accuracy.merging import merged
 from casadi_penalty.control.accuracy.ranges import overlooked
@@ -26,7 +26,7 @@ from casadi_penalty.control.search.candidate import (
     chain,
 )
 from casadi_penalty.control.search.estimate import ROUGH, SETTLED, is_sound
-from casadi_penalty.control.transcription.mesh import SAME, among, including, nearest
+from casadi_penalty.control.transcription.mesh import SAME, among, nearest
 
 # One refinement aims to lower the largest error by no more than this factor.
 _STRIDE = 1e-3
@@ -221,20 +221,20 @@ def _expected_errors(rounds: list[Round]) -> dict[int, Vector]:
     If the largest error has twice in a row moved on to an interval that was left alone, it is in all of them.
     """
     lately = [(own.trial.candidate.meshing.meshes, own.errors.dynamics) for own in rounds[-3:] if own.errors]
-    for (before, _), (meshes, dynamics) in zip(lately, lately[1:], strict=False):  # noqa: RUF007
-        number = max(dynamics, key=lambda n, dynamics=dynamics: dynamics[n].max())  # type: ignore[misc]
-        k, points, old = dynamics[number].argmax(), meshes[number].points, before[number].points
-        if dynamics[number][k] <= ROUGH or len(including(old, points[k : k + 2])) > len(old):
-            return lately[-1][1]
     if len(lately) < 3:
         return lately[-1][1]
+    for (before, _), (meshes, dynamics) in pairwise(lately):
+        largest, number = max((own.max(), n) for n, own in dynamics.items())
+        k, points, old = dynamics[number].argmax(), meshes[number].points, before[number].points
+        if largest <= ROUGH or not among(points[k : k + 2], old).all():
+            return lately[-1][1]
     widths = np.diff(points)
-    return dynamics | {number: np.where(widths > widths[k] / 2, dynamics[number][k], dynamics[number])}
+    return dynamics | {number: np.where(widths > widths[k] / 2, largest, dynamics[number])}
 
 
 def _thinned(onward: Candidate, last: Round, goal: Goal) -> Candidate | None:
     """Merge the intervals that one polynomial can stand for."""
-    errors: Errors | None = last.errors
+    errors = last.errors
     assert errors
     meshes = {
         n: merged(last.trial.path.arcs[n], structure, onward.anchors(n), goal.freedom[n], goal.tol)
