@@ -69,9 +69,8 @@ class Adaptive(_AfterTheStep):
             # D cannot vanish, so take the distance to a minimum of the penalty function.
             kkt = step.stationarity + abs(step.initial_violation - step.violation)
         # Far from any solution D need not fall, but a lower cost at no more violation is a gain too.
-        cheaper = (
-            cost < self._cost - tuning.CHEAPER * abs(self._cost) and step.initial_violation <= self._violation
-        )
+        as_feasible = step.initial_violation <= max(self._violation, tuning.NEARLY_FEASIBLE)
+        cheaper = as_feasible and cost < self._cost - tuning.CHEAPER * abs(self._cost)
         if kkt * (1 + options.alpha2) < self._kkt or (cheaper and self._resets == 0):  # (3.7)
             self._kkt, self._cost, self._violation = min(kkt, self._kkt), cost, step.initial_violation
             self._resets = 1 + tuning.SPARE_RESETS

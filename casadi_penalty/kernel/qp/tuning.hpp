@@ -126,7 +126,7 @@ struct Tuning {
 
   // The Levenberg–Marquardt term
   double least_damping = 1e-11;      // leaves Newton's step alone, and keeps flat directions solvable
-  double blind_damping = 1e-3;       // for a linear cost with no multipliers yet, where H is 0
+  double blind_damping = 1e-5;       // for a linear cost with no multipliers yet, where H is 0
   double cautious_damping = 1;       // makes the first steps about as long as the gradient
   double first_aim = 0.25;           // after a cut step, the next aims at what was kept over this ...
   double aim = 0.5;                  // ... and after several
