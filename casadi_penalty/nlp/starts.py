@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -22,71 +23,78 @@ _BRISK, _PATIENT, _ONLY = Patience(), Patience(brisk=False), Patience(brisk=Fals
 
 
 def starts(search: Search) -> Iterator[Start]:
-    for start in _planned(search):
-        smooth = start.form.smooth
-        if smooth.finder and not start.form.restoring and search.options.rule != "paper":
-            smooth.engine.load(start.form.forward(start.arguments))
-            if pairs := smooth.finder.pairs(smooth.engine.loaded):
-                own = start._replace(arguments=search.given) if start.arguments is search.values else start
-                given = Arguments.of(smooth.problem, smooth.engine.loaded)
-                yield from Homotopy(search, own, given, pairs).starts()
-                continue
-        yield start
-
-
-def _planned(search: Search) -> Iterator[Start]:
     retry = search.options.retry and search.options.rule != "paper"
-    patience = _BRISK if retry else _ONLY
     form = search.kinks.first_form(search.watch)
-    yield Start(
-        Way.AS_GIVEN, form, search.values if form is search.written else search.given, patience, nudge=False
-    )
-    yield from _Planner(search, form, retry).starts()
+    arguments = search.values if form is search.written else search.given
+    yield from _runs(search, Start(Way.AS_GIVEN, form, arguments, _BRISK if retry else _ONLY, nudge=False))
+    for start in _Planner(search, form, retry).starts():
+        yield from _runs(search, start)
+
+
+def _runs(search: Search, start: Start) -> Iterable[Start]:
+    """A start is one run, unless the problem has complementarity pairs."""
+    smooth = start.form.smooth
+    if smooth.finder is None or start.form.restoring or search.options.rule == "paper":
+        return (start,)
+    smooth.engine.load(start.form.forward(start.arguments))
+    if (pairs := smooth.finder.pairs(smooth.engine.loaded)) is None:
+        return (start,)
+    given = Arguments.of(smooth.problem, smooth.engine.loaded)
+    own = start._replace(arguments=search.given) if start.arguments is search.values else start
+    return Homotopy(search, own, given, pairs).starts()
 
 
 class _Planner:
+    """The starts after the first."""
+
     def __init__(self, search: Search, form: Formulation, retry: bool) -> None:
         self._search, self._form, self._retry, self._given = search, form, retry, search.given
         self._guess = np.clip(self._given.x0, self._given.lbx, self._given.ubx)
-        # The lead that was resumed last.
+        self._guess_has_value, self._first_length = bool(search.history), max(len(search.history) - 1, 1)
+        self._fresh = iter(map(Way, tuning.FRESH_STARTS if retry else [Way.NUDGED.value]))
+        # The lead that was resumed last, and whether one has been given all the time that it wants.
         self._resumed: Candidate | None = None
-        self._first_length = max(len(search.history) - 1, 1)
+        self._was_patient = False
 
     def starts(self) -> Iterator[Start]:
-        """Go on from the best feasible point before starting afresh, and at last from any stop."""
-        search, fresh, patient = self._search, self._fresh_starts(), False
-        while not self._is_shown_infeasible():
-            lead = search.lead
-            if self._is_held_up_by_kinks():
-                # From the user's own start, so that the answer does not depend on when the kink was met.
-                self._form, search.lead = search.kinks.lifted(search.watch), None
-                yield self._start(Way.LIFTED, self._given.x0, self._given.lam_g0)
-            elif not self._retry:
-                if not search.history and len(search.attempts) == 1:
-                    yield self._start(Way.NUDGED, self._guess)
-                elif search.outcome.stop is Stop.CONVERGED and lead and not search.certified:
-                    yield from self._resume(lead, _ONLY)  # a reformulation's solution was none of the user's
-                else:
-                    return
-            elif search.certified:
-                if self._resumed is not None and not search.best.is_clearly_cheaper_than(self._resumed):
-                    if not (lead and lead.gaining and lead.found.is_clearly_cheaper_than(search.certified)):
-                        return
-                    yield from self._resume(lead, _PATIENT)
-                else:
-                    yield from self._resume(Lead(search.best, True, False), _PATIENT)
-            elif lead and lead.is_nearly_feasible and self._is_new(lead):
-                yield from self._resume(lead, _BRISK)
-            elif start := next(fresh, None):
-                yield start
-            elif lead and (lead.gaining or not patient):
-                patient = True
-                yield from self._resume(lead, _PATIENT)
-            else:
-                return
+        while not self._is_shown_infeasible() and (planned := self._next()) is not None:
+            yield from planned
 
-    def _is_new(self, lead: Lead) -> bool:
-        return self._resumed is None or lead.found.is_clearly_cheaper_than(self._resumed)
+    def _next(self) -> Iterable[Start] | None:
+        """Go on from the best feasible point before starting afresh, and at last from any stop."""
+        search, lead = self._search, self._search.lead
+        if self._is_held_up_by_kinks():
+            # From the user's own start, so that the answer does not depend on when the kink was met.
+            self._form, search.lead = search.kinks.lifted(search.watch), None
+            return [self._start(Way.LIFTED, self._given.x0, self._given.lam_g0)]
+        if search.certified:
+            return self._towards_cheaper(search.certified) if self._retry else None
+        # With no retries, a lead is followed only where a reformulation's solution was none of the user's.
+        if lead and (self._is_promising(lead) if self._retry else search.outcome.stop is Stop.CONVERGED):
+            return self._resume(lead, _BRISK)
+        for way in self._fresh:
+            search.written.engine.load(self._given)
+            if (x := self._fresh_point(way)) is not None:
+                return [self._start(way, x, cautious=way is Way.CAUTIOUS, restoring=way is Way.RESTORATION)]
+        if lead and self._retry and (lead.gaining or not self._was_patient):
+            self._was_patient = True
+            return self._resume(lead, _PATIENT)
+        return None
+
+    def _towards_cheaper(self, certified: Candidate) -> Iterable[Start] | None:
+        """A feasible point is known that is cheaper than the solution."""
+        best, lead = self._search.best, self._search.lead
+        if self._is_new(best):
+            return self._resume(Lead(best, left=True, gaining=False), _PATIENT)
+        if lead and lead.gaining and lead.found.is_clearly_cheaper_than(certified):
+            return self._resume(lead, _PATIENT)
+        return None
+
+    def _is_promising(self, lead: Lead) -> bool:
+        return lead.is_nearly_feasible and self._is_new(lead.found)
+
+    def _is_new(self, found: Candidate) -> bool:
+        return self._resumed is None or found.is_clearly_cheaper_than(self._resumed)
 
     def _is_held_up_by_kinks(self) -> bool:
         search, outcome = self._search, self._search.outcome
@@ -120,36 +128,29 @@ class _Planner:
         if not self._is_shown_infeasible():
             yield self._start(Way.RESUMED, found.point.x, found.point.lam_g, patience, cautious=lead.left)
 
-    def _fresh_starts(self) -> Iterator[Start]:
+    def _fresh_point(self, way: Way) -> Vector | None:
+        """Return None where this way does not apply."""
         search, guess = self._search, self._guess
-        guess_has_value = search.attempts[0].iter_count > 0 or bool(search.history)
-        search.written.engine.load(self._given)
-        simulation = Simulation(search.written.engine.work, guess)
-        if (freed := self._freed()) is not None:
-            yield self._start(Way.PERTURBED, _or(simulation.from_start(freed), freed))
-        search.written.engine.load(self._given)
-        if tuning.SIMULATED_START and (x := simulation.from_start(guess)) is not None:
-            yield self._start(Way.SIMULATED, x)
-        if not guess_has_value:
-            yield self._start(Way.NUDGED, guess)
-        search.written.engine.load(self._given)
-        if tuning.MIDDLE_START and (x := simulation.from_middle()) is not None:
-            yield self._start(Way.SIMULATED_FROM_MIDDLE, x)
-        if not search.history:
-            return
-        if tuning.RESTORED_START and search.best.violation > 0:
-            yield self._start(Way.RESTORATION, guess, restoring=True)
-        if tuning.CAUTIOUS_START:
-            yield self._start(Way.CAUTIOUS, guess, cautious=True)
-        if tuning.PERTURBATION:
-            shares = np.random.default_rng(0).uniform(-tuning.PERTURBATION, tuning.PERTURBATION, len(guess))
-            yield self._start(Way.PERTURBED, guess + shares * np.where(guess == 0, 1, guess))
-
-    def _freed(self) -> Vector | None:
-        best = self._search.best
-        if best.violation == 0 or not tuning.FAR:
+        match way:
+            case Way.SIMULATED:
+                return self._simulation.from_start(guess)
+            case Way.SIMULATED_FROM_MIDDLE:
+                return self._simulation.from_middle()
+            case Way.NUDGED:
+                return None if self._guess_has_value else guess
+            case Way.RESTORATION:
+                return guess if search.history and search.best.violation > 0 else None
+            case Way.CAUTIOUS:
+                return guess if search.history else None
+        if search.best.violation == 0:
             return None
-        return infeasibility.freed(self._search.written, self._given, self._guess, best.point)
+        if (freed := infeasibility.freed(search.written, self._given, guess, search.best.point)) is None:
+            return None
+        return freed if (simulated := self._simulation.from_start(freed)) is None else simulated
+
+    @cached_property
+    def _simulation(self) -> Simulation:
+        return Simulation(self._search.written.engine.work, self._guess)
 
     def _start(
         self,
@@ -171,7 +172,3 @@ class _Planner:
             )
         form = Restoration(self._form, search.written) if restoring else self._form
         return Start(way, form, arguments, patience, cautious)
-
-
-def _or(x: Vector | None, otherwise: Vector) -> Vector:
-    return otherwise if x is None else x

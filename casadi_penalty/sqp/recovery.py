@@ -87,10 +87,10 @@ class Recovery:
             return 0.0
         cost = work.point.f - tuning.CHEAPER * abs(work.point.f)
         for seed in range(tuning.PROBES):
-            work.iterate.perturb(tuning.PERTURBATION, seed)
+            work.iterate.perturb(tuning.PROBE_DISTANCE, seed)
             cheaper = work.evaluate_values() and work.functions.f[0] < cost
             if cheaper and work.merit.trial_violation() <= work.residuals.violation and self._start_afresh():
-                return tuning.PERTURBATION
+                return tuning.PROBE_DISTANCE
         return 0.0
 
     def _kick(self) -> float:

@@ -22,6 +22,7 @@ class _AfterTheStep(ABC):
 
     def __init__(self, work: Workspace, options: Options) -> None:
         self._work, self._qp, self._merit, self._options = work, work.qp, work.merit, options
+        self._m = work.functions.problem.m
         # Of the latest step.
         self.length = 0.0
 
@@ -69,7 +70,7 @@ class Adaptive(_AfterTheStep):
             # D cannot vanish, so take the distance to a minimum of the penalty function.
             kkt = step.stationarity + abs(step.initial_violation - step.violation)
         # Far from any solution D need not fall, but a lower cost at no more violation is a gain too.
-        as_feasible = step.initial_violation <= max(self._violation, tuning.NEARLY_FEASIBLE)
+        as_feasible = step.initial_violation <= max(self._violation, tuning.TOLERATED * self._m)
         cheaper = as_feasible and cost < self._cost - tuning.CHEAPER * abs(self._cost)
         if kkt * (1 + options.alpha2) < self._kkt or (cheaper and self._resets == 0):  # (3.7)
             self._kkt, self._cost, self._violation = min(kkt, self._kkt), cost, step.initial_violation

@@ -20,6 +20,7 @@ FIRST_SECANT = 1e-3  # the first quasi-Newton step only measures curvature; a lo
 # The adaptive rule for (p, r)
 SPARE_RESETS = 3  # follow each gain, whether or not they gain too; a short step seldom does
 CHEAPER = 1e-6  # a relative fall in the cost that is more than noise
+TOLERATED = 1e-3  # a mean violation below which a lower cost is a gain, even if the violation has grown
 LEAST_R = 0.1  # times √D and the curvature: Theorem 2.1 wants r small beside that
 FIRST_RAISE = 1e-3  # of the largest multiplier, when descent calls for a larger r
 
@@ -29,7 +30,8 @@ ESCAPE_R = 1e-3  # over the curvature: θ is then the Lagrangian, which is what 
 ESCAPE_DECREASE = 0.05  # of dᵀHd, by which θ must fall ...
 ESCAPE_MARGIN = 100  # ... and that is this many times its rounding error
 SHORTEST_ESCAPE = 1e-4  # a shorter step would be undone by the next
-PROBES = 6  # seeded neighbours that are compared with a start where the cost has no slope
+PROBES = 6  # seeded neighbours that are compared with a start where the cost has no slope ...
+PROBE_DISTANCE = 0.1  # ... so far from it, in the variables' units
 KICKS = (0.1, 1.0, 1.0)  # seeded moves off a stationary point of the violation ...
 LAST_KICK = 20  # ... up to this iteration; a later one has not come by symmetry
 NUDGES = (1e-3, 1e-2, 1e-2, 0.1, 0.1, 1.0, 1.0)  # to the neighbours tried where the model has no value
@@ -39,12 +41,18 @@ NEARLY_FEASIBLE = 1e-3  # such a point needs no better start, only more time
 DEARER = 1e-3  # of the cost, or of its unit: another minimum, and not the same one less exactly
 INFEASIBLE_SEARCH = 3  # times the first attempt's iterations, for all attempts to refute infeasibility ...
 REFUTED = 0.5  # ... by getting below this share of what seemed the least violation
-PERTURBATION = 0.1  # of each entry of the guess: breaks symmetry, and keeps its meaning
 FAR = 10.0  # times its distance at the guess: how far a pinned variable with one bound is moved from it
 FAR_SHARE = 0.75  # of the way to its other bound, at most
 FAR_REACHING = 4  # times as many constraints as the usual variable is in
 CERTIFYING = 1e-4  # of the largest multiplier, or of a sum's terms: less only balances the cost
-SIMULATED_START = MIDDLE_START = RESTORED_START = CAUTIOUS_START = True
+# In the order in which they are tried, the likeliest first. The words are those of Way.
+FRESH_STARTS = (
+    "shaken",
+    "simulated",
+    "nudged",
+    "simulated from the middle of the bounds",
+    "without the cost", "with short steps",
+)
 
 # Complementarity. A level is the most that a product may be, in its factors' units.
 FIRST_LEVEL = 10.0  # loose enough for the iterates to pass from one branch to another

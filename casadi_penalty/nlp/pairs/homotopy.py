@@ -18,10 +18,7 @@ from casadi_penalty.sqp.result import Point, Stop, Way
 
 
 class Homotopy:
-    """The runs that replace one start, in the terms of the smooth problem that it would have run.
-
-    The driver asks for no more of them once it has a solution.
-    """
+    """The runs that replace one start, in the terms of the smooth problem that it would have run."""
 
     def __init__(self, search: Search, start: Start, given: Arguments, pairs: Pairs) -> None:
         self._search, self._start, self._given = search, start, given
@@ -35,6 +32,7 @@ class Homotopy:
     def starts(self) -> Iterator[Start]:
         given, branches, level = self._given, self._branches, tuning.FIRST_LEVEL
         point = self._first.point._replace(lam_x=given.lam_x0, lam_g=given.lam_g0)
+        before = self._search.certified
         is_warm = self._first.violation == 0 or point.lam_g.any() or point.lam_x.any()
         if (
             is_warm
@@ -43,7 +41,7 @@ class Homotopy:
         ):
             yield from self._finish(point)
             level = tuning.WARM_LEVEL
-        while level > tuning.LEAST_LEVEL:
+        while level > tuning.LEAST_LEVEL and self._search.certified is before:
             rough = self._start.patience._replace(enough=min(level, tuning.ROUGH), escapes=False)
             yield self._stage(Way.RELAXED, branches.relaxed(point, level), rough)
             stop, found, *_ = self._search.own_outcome
@@ -57,7 +55,8 @@ class Homotopy:
             if (level := min(level, branches.level(point))) <= tuning.BRANCH_LEVEL:
                 yield from self._finish(point)
             level *= tuning.SHRINK
-        yield self._stage(Way.RESUMED, branches.as_given(point), self._start.patience)
+        if self._search.certified is before:
+            yield self._stage(Way.RESUMED, branches.as_given(point), self._start.patience)
 
     def _finish(self, near: Point) -> Iterator[Start]:
         """Hold the nearer side of each pair at 0. Where both are 0 and the held one pulls, change sides."""

@@ -1,0 +1,269 @@
+"""Seeded families of awkward problems. A family maps a seed to (nlp, arguments, options)."""
+
+import casadi as ca
+import numpy as np
+from kkt import INF, pendulum, rosenbrock
+
+FAMILIES = {}
+
+
+def family(count):
+    def register(make):
+        make.count, FAMILIES[make.__name__] = count, make
+        return make
+
+    return register
+
+
+def equalities(x, f, g, x0, **limits):
+    return {"x": x, "f": f, "g": g}, {"x0": x0, "lbg": 0, "ubg": 0} | limits, {}
+
+
+@family(12)
+def exponential_fit(seed):
+    random, x, t = np.random.default_rng(seed), ca.SX.sym("x", 5), np.linspace(0, 3, 25)
+    seen = 0.4 + 2 * np.exp(-1.3 * t) - 1.5 * np.exp(-2.2 * t) + 1e-3 * random.normal(size=25)
+    misfit = x[0] + x[1] * ca.exp(-x[2] * t) + x[3] * ca.exp(-x[4] * t) - seen
+    return {"x": x, "f": ca.sumsqr(misfit)}, {"x0": [0.5, 1.5, 1, -1, 2] * random.uniform(0.5, 2, 5)}, {}
+
+
+@family(8)
+def badly_scaled(seed):
+    """After Powell: a valley whose curvatures are 16 decades apart."""
+    x, steep = ca.SX.sym("x", 2), 10 ** (3.5 + seed / 7)
+    f = (steep * x[0] * x[1] - 1) ** 2 + (ca.exp(-x[0]) + ca.exp(-x[1]) - 1 - 1 / steep) ** 2
+    return {"x": x, "f": f}, {"x0": [0, 1]}, {}
+
+
+@family(12)
+def noisy(seed):
+    """The cost is a small difference of large terms."""
+    x = ca.SX.sym("x", 3)
+    f = (rosenbrock(x) + 1e6 * ca.cos(x[0]) ** 2) + 1e6 * ca.sin(x[0]) ** 2 - 1e6
+    return {"x": x, "f": f}, {"x0": np.random.default_rng(seed).uniform(0, 2, 3)}, {}
+
+
+@family(12)
+def cubic_on_a_sphere(seed):
+    """Off the sphere, the Lagrangian falls without end."""
+    random, x = np.random.default_rng(seed), ca.SX.sym("x", 6)
+    f = -ca.sum1(ca.exp(random.normal(size=(4, 6)) @ x)) + ca.sum1(x**3)
+    return equalities(x, f, ca.sumsqr(x) - 1, random.normal(size=6))
+
+
+@family(12)
+def waves(seed):
+    random, x = np.random.default_rng(seed), ca.SX.sym("x", 4)
+    f = ca.sum1(ca.cos(random.normal(size=(6, 4)) @ x)) + 1e-6 * ca.sumsqr(x)
+    return {"x": x, "f": f}, {"x0": random.normal(size=4)}, {}
+
+
+@family(12)
+def next_to_a_minimum(seed):
+    x = ca.SX.sym("x")
+    return (
+        {"x": x, "f": (x - 20) ** 2 - 300 * ca.cos(2 * np.pi * x)},
+        {"x0": 20.01 + 0.01 * seed},
+        {"hessian": "bfgs"},
+    )
+
+
+@family(8)
+def rotation(seed):
+    """RᵀR = I in full has three rows too many."""
+    random, r = np.random.default_rng(seed), ca.SX.sym("r", 3, 3)
+    f = ca.sumsqr(r @ random.normal(size=(3, 5)) - random.normal(size=(3, 5)))
+    return equalities(ca.vec(r), f, ca.vec(r.T @ r - np.eye(3)), random.normal(size=9))
+
+
+@family(8)
+def cusp(seed):
+    """Two discs touch in one point, where no multipliers exist."""
+    random, x = np.random.default_rng(seed), ca.SX.sym("x", 2)
+    g = ca.vertcat(ca.sumsqr(x - [1, 2]), ca.sumsqr(x - [1, 0]))
+    return {"x": x, "f": x[0], "g": g}, {"x0": random.normal(size=2), "ubg": 1}, {}
+
+
+@family(8)
+def nearly_parallel(seed):
+    """The multipliers are a million times the cost's slope."""
+    x = ca.SX.sym("x", 2)
+    g = ca.vertcat(x[0] + x[1] - 1, x[0] + (1 + 10 ** (-4 - seed / 4)) * x[1] - 1)
+    return equalities(x, x[1], g, [0, 1], lbx=-5, ubx=5)
+
+
+@family(6)
+def symmetric(seed):
+    x = ca.SX.sym("x", 2 + seed)
+    return equalities(x, 0, ca.vertcat(ca.sum1(x**3) - 1, x[1:] ** 3 - x[:-1] ** 3), 0)
+
+
+@family(6)
+def saddle(seed):
+    x = ca.SX.sym("x", 2)
+    return {"x": x, "f": x[0] ** 2 + (x[1] ** 2 - 1) ** 2}, {"x0": [1 + seed, 0]}, {}
+
+
+@family(4)
+def product_of_zeros(seed):
+    x = ca.SX.sym("x", 3 + seed)
+    return {"x": x, "f": -x[0] * x[1] * x[2]}, {"lbx": 0, "ubx": 1}, {}
+
+
+@family(4)
+def no_value_at_zero(seed):
+    x = ca.SX.sym("x", 2 + seed)
+    return {"x": x, "f": ca.sum1(x - ca.log(x))}, {}, {}
+
+
+@family(6)
+def swing_up(seed):
+    return *pendulum(30 + 10 * seed, ca.SX), {}
+
+
+@family(6)
+def swing_up_by_bfgs(seed):
+    return *pendulum(30 + 10 * seed, ca.SX), {"hessian": "bfgs"}
+
+
+def _trajectory(slope, start, end, lower, upper, steps, guess, horizon):
+    """The least time by the trapezoidal rule. Entries of `end` may be None."""
+    x, u, time = ca.SX.sym("x", len(start), steps + 1), ca.SX.sym("u", len(lower), steps + 1), ca.SX.sym("T")
+    slopes = ca.hcat([ca.vertcat(*slope(x[:, k], u[:, k])) for k in range(steps + 1)])
+    ends = [x[k, -1] - value for k, value in enumerate(end) if value is not None]
+    g = ca.veccat(
+        ca.diff(x, 1, 1) - time / (2 * steps) * (slopes[:, 1:] + slopes[:, :-1]), x[:, 0] - start, *ends
+    )
+    free = np.full(x.numel(), INF)
+    limits = {"lbx": np.r_[-free, lower * (steps + 1), 0.01], "ubx": np.r_[free, upper * (steps + 1), 100]}
+    x0 = np.r_[np.tile(guess, steps + 1), np.zeros(u.numel()), horizon]
+    return equalities(ca.veccat(x, u, time), time, g, x0, **limits)
+
+
+@family(10)
+def car(seed):
+    goal = np.random.default_rng(seed).uniform(-6, 6, 2)
+
+    def slope(x, u):
+        return x[3] * ca.cos(x[2]), x[3] * ca.sin(x[2]), x[3] * u[1], u[0]
+
+    return _trajectory(slope, [0, 0, 0, 0], [*goal, 0, 0], [-1, -0.5], [1, 0.5], 20, [0, 0, 0, 0], 1 + seed)
+
+
+@family(8)
+def weak_pendulum(seed):
+    def slope(x, u):
+        return x[1], u[0] - ca.sin(x[0])
+
+    limit = 0.5 + 0.05 * seed
+    return _trajectory(slope, [0, 0], [np.pi, 0], [-limit], [limit], 30, [0, 0], 0.1)
+
+
+@family(8)
+def climb(seed):
+    """With no thrust, which is the guess, it stalls."""
+
+    def slope(x, u):
+        return (
+            x[1] * ca.sin(x[2]),
+            8 * u[0] - 1e-3 * x[1] ** 2 - 9.81 * ca.sin(x[2]),
+            0.01 * x[1] * u[1] - 9.81 * ca.cos(x[2]) / x[1],
+        )
+
+    return _trajectory(slope, [0, 50, 0], [200 + 50 * seed, 50, 0], [0, 0], [1, 1], 20, [0, 0, 0], 30)
+
+
+@family(3)
+def brachistochrone(seed):
+    def slope(x, u):
+        return x[2] * ca.sin(u[0] + 1), -x[2] * ca.cos(u[0] + 1), 9.81 * ca.cos(u[0] + 1)
+
+    return _trajectory(slope, [0, 0, 0], [3, -1, None], [-1], [2], 300 + 100 * seed, [1, 0, 2], 1)
+
+
+@family(6)
+def wall(seed):
+    """The state is guessed behind a wall that its one trajectory never meets."""
+    x = ca.SX.sym("x", size := 20 + 5 * seed)
+    return equalities(x, 0, ca.vertcat(x[0] - 3, x[1:] - x[:-1], x**2 - 4), -3, ubg=[0] * size + [INF] * size)
+
+
+@family(12)
+def charges(seed):
+    x = ca.SX.sym("x", 3, 6)
+    f = sum(1 / ca.norm_2(x[:, i] - x[:, j]) for i in range(6) for j in range(i))
+    return equalities(ca.vec(x), f, ca.sum1(x**2).T - 1, np.random.default_rng(seed).normal(size=18))
+
+
+@family(12)
+def polynomial_system(seed):
+    random, x = np.random.default_rng(seed), ca.SX.sym("x", 4)
+    root = random.normal(size=4)
+    return equalities(
+        x, 0, ca.vertcat(*(ca.sum1(x**k - root**k) for k in range(1, 5))), random.normal(0, 2, 4)
+    )
+
+
+@family(12)
+def packing(seed):
+    x, size = ca.SX.sym("x", 2, 7), ca.SX.sym("size")
+    g = ca.vcat([ca.sumsqr(x[:, i] - x[:, j]) - size for i in range(7) for j in range(i)])
+    arguments = {"x0": np.random.default_rng(seed).random(15), "lbx": 0, "ubx": 1, "lbg": 0}
+    return {"x": ca.veccat(x, size), "f": -size, "g": g}, arguments, {}
+
+
+@family(6)
+def long_valley(seed):
+    x = ca.SX.sym("x", 2)
+    return (
+        {"x": x, "f": 10 ** (6 + seed / 4) * (x[1] - x[0] ** 2) ** 2 + (1 - x[0]) ** 2},
+        {"x0": [-1.2, 1]},
+        {},
+    )
+
+
+@family(12)
+def ripples(seed):
+    """The first step is almost infinite, since the start has negative curvature."""
+    random, x = np.random.default_rng(seed), ca.SX.sym("x", 2)
+    f = ca.sin(2 * np.pi * (x[0] + x[1])) ** 2 + 1e-3 * ca.log(1 + ca.sumsqr(x))
+    return equalities(x, f, x[0] - 2 * x[1], random.uniform(0.1, 0.15) * np.array([2, 0.1]))
+
+
+@family(2)
+def obstacle(seed):
+    """A minimal surface in one dimension, whose contact set takes long to find."""
+    size = 1100 + 300 * seed
+    x, slope, t = ca.SX.sym("x", size + 1), ca.SX.sym("slope", size), np.linspace(0, 1, size + 1)
+    floor = np.maximum(np.sin(9 * t) * np.sin(np.pi * t), 0)
+    limits = {"lbx": np.r_[floor, [-3] * size], "ubx": np.r_[0, [INF] * (size - 1), 1e-9, [3] * size]}
+    g = ca.diff(x) - ca.sinh(slope) / size
+    return equalities(ca.vertcat(x, slope), ca.sum1(ca.cosh(slope)) / size, g, 0, **limits)
+
+
+@family(12)
+def far_fit(seed):
+    random, x, t = np.random.default_rng(seed), ca.SX.sym("x", 3), np.linspace(50, 125, 16)
+    misfit = x[0] * ca.exp(x[1] / (t + x[2])) - 0.0056 * np.exp(6181 / (t + 345))
+    return {"x": x, "f": ca.sumsqr(misfit)}, {"x0": [0.02, 4000, 250] * random.uniform(0.8, 1.2, 3)}, {}
+
+
+@family(8)
+def docking(seed):
+    """At first the only way to the goal leads away from it, so no time at all seems best."""
+
+    def slope(x, u):
+        return x[1], x[2] * u[0] - 1, 0.5 - 0 * x[2]
+
+    return _trajectory(slope, [0, 0, 0], [1 + seed, 0, None], [0], [1], 20, [0, 0, 0], 0.5)
+
+
+@family(3)
+def rate_fit(seed):
+    """A fit by Euler's method, on meshes of 200 to 3,200 intervals."""
+    steps = 200 * 4**seed
+    x, k, t = ca.SX.sym("x", 2, steps + 1), ca.SX.sym("k", 2), np.linspace(0, 1, 11)
+    slope = ca.vertcat(-k[0] * x[0, :-1] ** 2, k[0] * x[0, :-1] ** 2 - k[1] * x[1, :-1])
+    seen = np.array([1 / (1 + 12 * t), 4 * t * np.exp(-6 * t)])
+    g = ca.veccat(ca.diff(x, 1, 1) - slope / steps, x[:, 0] - [1, 0])
+    return equalities(ca.veccat(x, k), ca.sumsqr(x[:, :: steps // 10] - seen), g, 0.5)
