@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from casadi_penalty.nlp.model_functions import ModelFunctions
     from casadi_penalty.opti.interface import Opti, solve
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "FreeTime",
     "Mhe",

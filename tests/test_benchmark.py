@@ -72,6 +72,14 @@ def test_check_accepts_only_kkt_points(x, lam_x, lam_g, accepted, monkeypatch):
     assert (check(instance, {"x": x, "lam_x": lam_x, "lam_g": lam_g}).error <= 1) == accepted
 
 
+def test_the_ablation_counts_what_is_lost(tmp_path):
+    (tmp_path / "mine.nl").write_text(nl_samples.text())
+    command = [sys.executable, BENCHMARKS / "ablation.py", "--nl", tmp_path, "--heuristics", "probes"]
+    lines = subprocess.check_output(command, encoding="utf-8", timeout=600).splitlines()
+    assert lines[0] == "With everything on, 1 of 1 are solved."
+    assert lines[-1].replace(" ", "") == "|probes|0|0|0|1.00|1.00|"
+
+
 @pytest.mark.slow
 def test_the_heavy_models_and_closed_loops_are_solved(tmp_path):
     command = [sys.executable, BENCHMARKS / "run.py", "--sections", "heavy", "pairs", "loops"]

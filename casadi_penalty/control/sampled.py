@@ -142,8 +142,12 @@ def course_of(sampled: Sampled) -> Course:
     return sampled._course
 
 
+def covers(sampled: Sampled, phase: int) -> bool:
+    return sampled._only in (None, phase)
+
+
 def spans_of(sampled: Sampled) -> list[Span]:
-    return [span for number, span in sampled._course.arcs.items() if sampled._only in (None, number)]
+    return [span for number, span in sampled._course.arcs.items() if covers(sampled, number)]
 
 
 def names_of(sampled: Sampled, *kinds: Kind) -> list[str]:

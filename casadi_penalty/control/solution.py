@@ -21,7 +21,7 @@ from casadi_penalty.control.costates import costates, hamiltonian
 from casadi_penalty.control.covariance import covariance
 from casadi_penalty.control.diagnosis import explained
 from casadi_penalty.control.flight.feedback import Feedback, gains
-from casadi_penalty.control.sampled import Sampled, pieces, shaped
+from casadi_penalty.control.sampled import Sampled, covers, pieces, shaped
 from casadi_penalty.control.sensitivity import sensitivity
 from casadi_penalty.control.statement.symbols import Kind, Quantity, When
 from casadi_penalty.control.trajectory import Arc, Trajectory
@@ -368,4 +368,4 @@ def trajectory_of(solution: OcpSolution) -> Trajectory:
 
 
 def arcs_of(solution: OcpSolution) -> list[Arc]:
-    return [arc for number, arc in solution._path.arcs.items() if solution._only in (None, number)]
+    return [arc for number, arc in solution._path.arcs.items() if covers(solution, number)]

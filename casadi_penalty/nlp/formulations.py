@@ -78,11 +78,9 @@ class AsWritten:
 class Stage:
     """Another formulation under limits of its own. Only the last stage's are as good as the user's."""
 
-    restoring = False
-
     def __init__(self, inner: Formulation, written: AsWritten, arguments: Arguments, is_last: bool) -> None:
         self.smooth, self.view, self._inner, self._written = inner.smooth, inner.view, inner, written
-        self._arguments, self._is_last = arguments, is_last
+        self.restoring, self._arguments, self._is_last = inner.restoring, arguments, is_last
 
     def forward(self, start: Arguments) -> Arguments:
         return self._arguments

@@ -52,8 +52,8 @@ def are_linear(problem: Problem, rows: Any) -> bool:
     return bool((np.isin(operation, _SUMS) | scaled).all())
 
 
-def freed(written: AsWritten, given: Arguments, guess: Vector, point: Point) -> Vector | None:
-    """Return the guess with any far-reaching variable that `point` pins at a bound moved well away from it.
+def freed(written: AsWritten, given: Arguments, guess: Vector, point: Point) -> Arguments | None:
+    """Move each far-reaching variable that `point` pins at a bound well away from it, with that bound.
 
     A collapsed final time is the usual case: it takes away the effect of every control.
     """
@@ -73,4 +73,5 @@ def freed(written: AsWritten, given: Arguments, guess: Vector, point: Point) -> 
     start = guess.copy()
     distance = np.minimum(tuning.FAR * size, tuning.FAR_SHARE * (upper - lower))[pinned]
     start[pinned] = bound[pinned] + np.where(bound == lower, 1, -1)[pinned] * distance
-    return start
+    lbx, ubx = (np.where(pinned & (bound == own), start, own) for own in (lower, upper))
+    return given._replace(x0=start, lbx=lbx, ubx=ubx)

@@ -10,7 +10,7 @@ import numpy as np
 from casadi_penalty.arrays import Vector
 from casadi_penalty.nlp import infeasibility
 from casadi_penalty.nlp.arguments import Arguments
-from casadi_penalty.nlp.formulations import Formulation, Restoration
+from casadi_penalty.nlp.formulations import Formulation, Restoration, Stage
 from casadi_penalty.nlp.pairs.homotopy import Homotopy
 from casadi_penalty.nlp.search import Lead, Search, Start
 from casadi_penalty.sqp import tuning
@@ -74,8 +74,8 @@ class _Planner:
             return self._resume(lead, _BRISK)
         for way in self._fresh:
             search.written.engine.load(self._given)
-            if (x := self._fresh_point(way)) is not None:
-                return [self._start(way, x, cautious=way is Way.CAUTIOUS, restoring=way is Way.RESTORATION)]
+            if start := self._fresh_start(way):
+                return [start]
         if lead and self._retry and (lead.gaining or not self._was_patient):
             self._was_patient = True
             return self._resume(lead, _PATIENT)
@@ -128,25 +128,34 @@ class _Planner:
         if not self._is_shown_infeasible():
             yield self._start(Way.RESUMED, found.point.x, found.point.lam_g, patience, cautious=lead.left)
 
-    def _fresh_point(self, way: Way) -> Vector | None:
+    def _fresh_start(self, way: Way) -> Start | None:
         """Return None where this way does not apply."""
-        search, guess = self._search, self._guess
+        search, guess, x = self._search, self._guess, None
+        has_run, is_infeasible = bool(search.history), search.best.violation > 0
         match way:
+            case Way.PERTURBED if is_infeasible:
+                return self._off_a_bound()
             case Way.SIMULATED:
-                return self._simulation.from_start(guess)
+                x = self._simulation.from_start(guess)
             case Way.SIMULATED_FROM_MIDDLE:
-                return self._simulation.from_middle()
-            case Way.NUDGED:
-                return None if self._guess_has_value else guess
-            case Way.RESTORATION:
-                return guess if search.history and search.best.violation > 0 else None
-            case Way.CAUTIOUS:
-                return guess if search.history else None
-        if search.best.violation == 0:
+                x = self._simulation.from_middle()
+            case Way.NUDGED if not self._guess_has_value:
+                x = guess
+            case Way.RESTORATION if has_run and is_infeasible:
+                return self._start(way, guess, restoring=True)
+            case Way.CAUTIOUS if has_run:
+                return self._start(way, guess, cautious=True)
+        return None if x is None else self._start(way, x)
+
+    def _off_a_bound(self) -> Start | None:
+        """Seek a feasible point with a pinned variable kept away, since the way back is downhill."""
+        written = self._search.written
+        if (freed := infeasibility.freed(written, self._given, self._guess, self._search.best.point)) is None:
             return None
-        if (freed := infeasibility.freed(search.written, self._given, guess, search.best.point)) is None:
-            return None
-        return freed if (simulated := self._simulation.from_start(freed)) is None else simulated
+        simulated = self._simulation.from_start(freed.x0)
+        start = self._start(Way.PERTURBED, freed.x0 if simulated is None else simulated, restoring=True)
+        limits = start.form.forward(start.arguments._replace(lbx=freed.lbx, ubx=freed.ubx))
+        return start._replace(form=Stage(start.form, written, Arguments(*limits), is_last=False))
 
     @cached_property
     def _simulation(self) -> Simulation:

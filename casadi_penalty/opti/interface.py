@@ -135,7 +135,7 @@ class Opti(_Reports, ca.Opti):
         return solve_with(self, self._options, accept_limit=True)
 
     def to_function(self, name: str, *signature: Any, status: bool = False) -> ca.Function:
-        """As CasADi's. With `status` there is one more output, which is 0 if the solve succeeded."""
+        """As CasADi's. With `status` there is one more output, which is 0 or 1 if the solve succeeded."""
         if self._options is None:
             if status:
                 raise RuntimeError("Only the solver 'penalty' can return its status from to_function.")

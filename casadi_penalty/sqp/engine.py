@@ -76,7 +76,7 @@ class Engine:
                 return monitor.outcome(Stop.STALLED)
             self._rule.restart()
             self._regularisation.restart(cautious)
-            self._recovery.restart(patience.escapes)
+            self._recovery.restart(patience.escapes, is_first=budget.iterates == 0)
             return algorithm.iterate(self._hessian, self._rule, self._line_search, monitor, self._recovery)
         except kernel.OutOfTime:
             return monitor.outcome(Stop.MAX_TIME)

@@ -14,8 +14,10 @@ class Recovery:
     def __init__(self, work: Workspace, hessian: Hessian, monitor: Monitor) -> None:
         self._work, self._hessian, self._monitor = work, hessian, monitor
 
-    def restart(self, escapes: bool) -> None:
-        self._escapes, self._kicks = 0 if escapes else tuning.MOST_ESCAPES, 0
+    def restart(self, escapes: bool, is_first: bool) -> None:
+        """Only the first run is kicked: later ones have other starts, which break the symmetry too."""
+        self._escapes = 0 if escapes else tuning.MOST_ESCAPES
+        self._kicks = 0 if is_first else len(tuning.KICKS)
 
     def recover(self, stop: Stop | None) -> Stop | None:
         """Return the reason that stands, or None if the run can go on."""

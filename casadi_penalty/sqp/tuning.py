@@ -51,7 +51,8 @@ FRESH_STARTS = (
     "simulated",
     "nudged",
     "simulated from the middle of the bounds",
-    "without the cost", "with short steps",
+    "without the cost",
+    "with short steps",
 )
 
 # Complementarity. A level is the most that a product may be, in its factors' units.

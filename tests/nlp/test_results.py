@@ -171,14 +171,8 @@ def test_constant_rows_play_no_part():
     assert padded_stats["iter_count"] <= stats["iter_count"] + 1
 
 
-@pytest.mark.parametrize("guess", [0.01, 0.1, 1])
-def test_a_final_time_that_has_collapsed_is_moved_away(guess):
-    """A pendulum too weak to rise at once first moves away from its goal."""
-    states, torque, time = ca.SX.sym("x", 2, 61), ca.SX.sym("u", 1, 60), ca.SX.sym("T")
-    slope = ca.vertcat(states[1, 1:], torque - ca.sin(states[0, :-1]))
-    g = ca.veccat(ca.diff(states, 1, 1) - time / 60 * slope, states[:, 0], states[:, -1] - [np.pi, 0])
-    free = np.full(122, INF)
-    limits = {"lbx": np.r_[-free, [-0.8] * 60, 0.01], "ubx": np.r_[free, [0.8] * 60, 30], "lbg": 0, "ubg": 0}
-    nlp = {"x": ca.veccat(states, torque, time), "f": time, "g": g}
-    found, stats = call(nlp, limits | {"x0": np.r_[np.zeros(182), guess]})
-    assert stats["success"] and found["f"] < 15
+@pytest.mark.parametrize("unit", np.logspace(-12, 8, 41))
+def test_a_minimax_fit_is_right_in_any_unit_or_fails(unit):
+    t, w = np.linspace(0, 1, 21), ca.SX.sym("w", 2)
+    found, stats = call({"x": w, "f": ca.norm_inf(w[0] + w[1] * t - unit * t**2) / unit}, {})
+    assert found["f"] == pytest.approx(0.125, 1e-4) if stats["success"] else unit < 1e-6

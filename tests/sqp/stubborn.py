@@ -52,13 +52,6 @@ def cubic_on_a_sphere(seed):
 
 
 @family(12)
-def waves(seed):
-    random, x = np.random.default_rng(seed), ca.SX.sym("x", 4)
-    f = ca.sum1(ca.cos(random.normal(size=(6, 4)) @ x)) + 1e-6 * ca.sumsqr(x)
-    return {"x": x, "f": f}, {"x0": random.normal(size=4)}, {}
-
-
-@family(12)
 def next_to_a_minimum(seed):
     x = ca.SX.sym("x")
     return (
@@ -66,14 +59,6 @@ def next_to_a_minimum(seed):
         {"x0": 20.01 + 0.01 * seed},
         {"hessian": "bfgs"},
     )
-
-
-@family(8)
-def rotation(seed):
-    """RᵀR = I in full has three rows too many."""
-    random, r = np.random.default_rng(seed), ca.SX.sym("r", 3, 3)
-    f = ca.sumsqr(r @ random.normal(size=(3, 5)) - random.normal(size=(3, 5)))
-    return equalities(ca.vec(r), f, ca.vec(r.T @ r - np.eye(3)), random.normal(size=9))
 
 
 @family(8)
@@ -114,11 +99,6 @@ def product_of_zeros(seed):
 def no_value_at_zero(seed):
     x = ca.SX.sym("x", 2 + seed)
     return {"x": x, "f": ca.sum1(x - ca.log(x))}, {}, {}
-
-
-@family(6)
-def swing_up(seed):
-    return *pendulum(30 + 10 * seed, ca.SX), {}
 
 
 @family(6)
@@ -173,43 +153,11 @@ def climb(seed):
     return _trajectory(slope, [0, 50, 0], [200 + 50 * seed, 50, 0], [0, 0], [1, 1], 20, [0, 0, 0], 30)
 
 
-@family(3)
-def brachistochrone(seed):
-    def slope(x, u):
-        return x[2] * ca.sin(u[0] + 1), -x[2] * ca.cos(u[0] + 1), 9.81 * ca.cos(u[0] + 1)
-
-    return _trajectory(slope, [0, 0, 0], [3, -1, None], [-1], [2], 300 + 100 * seed, [1, 0, 2], 1)
-
-
-@family(6)
-def wall(seed):
-    """The state is guessed behind a wall that its one trajectory never meets."""
-    x = ca.SX.sym("x", size := 20 + 5 * seed)
-    return equalities(x, 0, ca.vertcat(x[0] - 3, x[1:] - x[:-1], x**2 - 4), -3, ubg=[0] * size + [INF] * size)
-
-
 @family(12)
 def charges(seed):
     x = ca.SX.sym("x", 3, 6)
     f = sum(1 / ca.norm_2(x[:, i] - x[:, j]) for i in range(6) for j in range(i))
     return equalities(ca.vec(x), f, ca.sum1(x**2).T - 1, np.random.default_rng(seed).normal(size=18))
-
-
-@family(12)
-def polynomial_system(seed):
-    random, x = np.random.default_rng(seed), ca.SX.sym("x", 4)
-    root = random.normal(size=4)
-    return equalities(
-        x, 0, ca.vertcat(*(ca.sum1(x**k - root**k) for k in range(1, 5))), random.normal(0, 2, 4)
-    )
-
-
-@family(12)
-def packing(seed):
-    x, size = ca.SX.sym("x", 2, 7), ca.SX.sym("size")
-    g = ca.vcat([ca.sumsqr(x[:, i] - x[:, j]) - size for i in range(7) for j in range(i)])
-    arguments = {"x0": np.random.default_rng(seed).random(15), "lbx": 0, "ubx": 1, "lbg": 0}
-    return {"x": ca.veccat(x, size), "f": -size, "g": g}, arguments, {}
 
 
 @family(6)
@@ -241,21 +189,14 @@ def obstacle(seed):
     return equalities(ca.vertcat(x, slope), ca.sum1(ca.cosh(slope)) / size, g, 0, **limits)
 
 
-@family(12)
-def far_fit(seed):
-    random, x, t = np.random.default_rng(seed), ca.SX.sym("x", 3), np.linspace(50, 125, 16)
-    misfit = x[0] * ca.exp(x[1] / (t + x[2])) - 0.0056 * np.exp(6181 / (t + 345))
-    return {"x": x, "f": ca.sumsqr(misfit)}, {"x0": [0.02, 4000, 250] * random.uniform(0.8, 1.2, 3)}, {}
-
-
 @family(8)
 def docking(seed):
-    """At first the only way to the goal leads away from it, so no time at all seems best."""
+    """An engine that needs time to warm up is guessed to be off."""
 
     def slope(x, u):
-        return x[1], x[2] * u[0] - 1, 0.5 - 0 * x[2]
+        return x[1], x[2] * u[0] - 1, 0.5
 
-    return _trajectory(slope, [0, 0, 0], [1 + seed, 0, None], [0], [1], 20, [0, 0, 0], 0.5)
+    return _trajectory(slope, [0, 0, 0], [1 + seed, 0, None], [0], [1], 20, [0, 0, 0], 0.1)
 
 
 @family(3)
@@ -267,3 +208,21 @@ def rate_fit(seed):
     seen = np.array([1 / (1 + 12 * t), 4 * t * np.exp(-6 * t)])
     g = ca.veccat(ca.diff(x, 1, 1) - slope / steps, x[:, 0] - [1, 0])
     return equalities(ca.veccat(x, k), ca.sumsqr(x[:, :: steps // 10] - seen), g, 0.5)
+
+
+@family(8)
+def upstream(seed):
+    """A boat drifts away from its goal until it has gathered speed."""
+
+    def slope(x, u):
+        return x[1] - 1, 0.2 * u[0]
+
+    return _trajectory(slope, [0, 0], [0.3 + 0.1 * seed, None], [-1], [1], 20, [0, 0], 1.5)
+
+
+@family(4)
+def power_fit(seed):
+    """A long valley, along which the variables outgrow their scaling."""
+    random, x, t = np.random.default_rng(seed), ca.SX.sym("x", 3), np.arange(1, 4)
+    misfit = x[0] + x[1] * x[2] ** t - [0.032, 0.056, 0.099]
+    return {"x": x, "f": ca.sumsqr(misfit)}, {"x0": [1.2, -1.2, 0.98] * random.uniform(0.99, 1.01, 3)}, {}

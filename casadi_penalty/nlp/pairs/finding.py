@@ -145,7 +145,9 @@ def _signed(found: Products, matches: _Matches, given: Arguments) -> Pairs | Non
     forbidden = np.where(sign > 0, given.ubg[row], given.lbg[row]) == 0
     mixed = np.abs(np.bincount(row, sign)) != np.bincount(row)
     spoilt = np.bincount(row, ~((chosen >= 0).all(axis=0) & forbidden & np.isinf(given.soft[row]))) > 0
-    if not (kept := ~(spoilt | mixed)[row]).any():
+    # A fixed factor has a sign by accident, as in x v + y w = 0 at a given start.
+    is_free = (lower < upper)[matches.index[chosen]].all(axis=0)
+    if not (kept := ((np.bincount(row, is_free) > 0) & ~(spoilt | mixed))[row]).any():
         return None
     chosen, direction = chosen[:, kept], direction[:, kept]
     index, can_vanish = matches.index[chosen], room[chosen] <= matches.error[chosen]
