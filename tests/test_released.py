@@ -131,6 +131,8 @@ def assert_holds(new, old, where):
             assert_holds(new[key], old[key], f"{where}.{key}")
     elif np.asarray(old).dtype.kind == "f":
         assert np.asarray(new) == pytest.approx(np.asarray(old), abs=1e-6), where
+    elif isinstance(old, list) and None in old and any(isinstance(entry, float) for entry in old):
+        assert new == pytest.approx(old, abs=1e-6), where
     elif where.rpartition(".")[2] in ("iter_count", "message"):
         assert type(new) is type(old), where
     else:

@@ -226,3 +226,18 @@ def power_fit(seed):
     random, x, t = np.random.default_rng(seed), ca.SX.sym("x", 3), np.arange(1, 4)
     misfit = x[0] + x[1] * x[2] ** t - [0.032, 0.056, 0.099]
     return {"x": x, "f": ca.sumsqr(misfit)}, {"x0": [1.2, -1.2, 0.98] * random.uniform(0.99, 1.01, 3)}, {}
+
+
+@family(1)
+def slew(seed, angle=2.5):
+    """A quaternion with a unit norm at every node."""
+    steps, axis = 20, np.array([2, -1, 2]) / 3
+    q, rate = ca.SX.sym("q", 4, steps + 1), ca.SX.sym("rate", 3, steps)
+    rows = [q[:, 0] - [1, 0, 0, 0], q[1:, -1] - np.sin(angle / 2) * axis, ca.sum1(q**2).T - 1]
+    for k in range(steps):
+        # The midpoint rule keeps the norm, so the rows on it repeat the dynamics.
+        middle, w = (q[:, k] + q[:, k + 1]) / 2, rate[:, k] / (2 * steps)
+        turn = ca.vertcat(-ca.dot(middle[1:], w), middle[0] * w + ca.cross(middle[1:], w))
+        rows.append(q[:, k + 1] - q[:, k] - turn)
+    x0 = [1, 0, 0, 0] * (steps + 1) + [0] * (3 * steps)
+    return equalities(ca.veccat(q, rate), ca.sumsqr(rate) / steps, ca.vertcat(*rows), x0)

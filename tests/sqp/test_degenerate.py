@@ -4,6 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from kkt import INF, solve, solved
+from stubborn import slew
 
 ZERO = {"lbg": 0, "ubg": 0}
 
@@ -22,16 +23,8 @@ def test_a_rotation_with_all_nine_rows_is_the_polar_factor(seed):
 
 @pytest.mark.parametrize("angle", [0.5, 1.5, 2.5])
 def test_a_slew_with_a_unit_norm_at_every_node_turns_at_a_constant_rate(angle):
-    steps, axis = 20, np.array([2, -1, 2]) / 3
-    q, rate = ca.SX.sym("q", 4, steps + 1), ca.SX.sym("rate", 3, steps)
-    rows = [q[:, 0] - [1, 0, 0, 0], q[1:, -1] - np.sin(angle / 2) * axis, ca.sum1(q**2).T - 1]
-    for k in range(steps):
-        # The midpoint rule keeps the norm, so the rows on it repeat the dynamics.
-        middle, w = (q[:, k] + q[:, k + 1]) / 2, rate[:, k] / (2 * steps)
-        turn = ca.vertcat(-ca.dot(middle[1:], w), middle[0] * w + ca.cross(middle[1:], w))
-        rows.append(q[:, k + 1] - q[:, k] - turn)
-    nlp = {"x": ca.veccat(q, rate), "f": ca.sumsqr(rate) / steps, "g": ca.vertcat(*rows)}
-    run = solved(nlp, x0=[1, 0, 0, 0] * (steps + 1) + [0] * (3 * steps), **ZERO)
+    steps, (nlp, arguments, _) = 20, slew(0, angle)
+    run = solved(nlp, **arguments)
     assert run.f == pytest.approx((4 * steps * np.tan(angle / (4 * steps))) ** 2, rel=1e-6)
     assert run.iterations <= 50
 

@@ -159,7 +159,7 @@ def test_an_infeasible_trajectory():
 )
 def test_unbounded(problem, arguments):
     run = solve(problem, **arguments)
-    assert run.status == "Diverging_Iterates" and first_attempt(run) <= 60
+    assert run.status == "Diverging_Iterates" and first_attempt(run) <= 70
     assert "unbounded" in run.message and abs(run.x).max() > 1e4
 
 

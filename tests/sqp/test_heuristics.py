@@ -34,6 +34,7 @@ WITNESSES = {
     "damping at a blind start": ("climb", "iterations"),
     "damping below its least": ("badly_scaled", "solved"),
     "dual regularisation": ("car", "factorisations"),
+    "weakening it in a cycle": ("slew", "iterations"),
     "violation left to huge multipliers": ("cusp", "solved"),
     "rank-one blocks": ("swing_up_by_bfgs", "iterations"),
     "negative curvature": ("saddle", "cost"),

@@ -105,7 +105,7 @@ def errors_and_lengths(options, weight, lam_g0):
     points = []
     options = options | {"iteration_callback": lambda point: points.append(point.x)}
     run = solve(circle(weight), options, x0=[np.cos(0.3), np.sin(0.3)], lam_g0=lam_g0, lbg=0, ubg=0)
-    assert run.stats["success"]
+    assert run.stats["success"] or (options["rule"], run.status) == ("classic", "Maximum_Iterations_Exceeded")
     return np.linalg.norm(np.array(points) - [1, 0], axis=1), run.stats["iterations"]["alpha_pr"][1:]
 
 

@@ -139,7 +139,8 @@ struct Tuning {
   double wild_cut = 0.25;            // ... to this length: the multipliers are spoiling H
   double dual_weight = 0.3;          // δ over D at first
   double dual_fade = 5;              // by which δ falls when it keeps ...
-  double dual_kept = 0.5;            // ... this share of the violation that a step could remove
+  double dual_kept = 0.5;            // ... this share of the violation that a step could remove ...
+  double dual_wait = 6;              // ... or in a cycle: so many full steps with no halving of the violation
   double least_dual_weight = 1e-6;   // is not worth keeping
 
   // Giving a run up

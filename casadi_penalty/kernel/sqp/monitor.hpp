@@ -58,8 +58,8 @@ class Monitor {
         std::pair{violation(), cost() - margin} <= std::pair{best.violation, best.cost})
       mark(best);
     if (kind == Kind::kStationary || note_acceptable()) return Stop::kConverged;
-    if (step_length > 0 && moved <= tuning.rough_step * step_length && iterate_.residuals.kkt < enough_)
-      return kind = Kind::kAcceptable, Stop::kConverged;
+    const bool settled = step_length > 0 ? moved <= tuning.rough_step * step_length : iterate_.continues;
+    if (settled && iterate_.residuals.kkt < enough_) return kind = Kind::kAcceptable, Stop::kConverged;
     if (kind == Kind::kUnbounded) return Stop::kDiverged;
     const Stop stop = progress_.note(moved, merit_.cost_weight * cost());
     return stop == Stop::kNone && is_spent() ? Stop::kMaxIter : stop;

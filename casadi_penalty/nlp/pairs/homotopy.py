@@ -75,9 +75,12 @@ class Homotopy:
             changing = pulling.any(axis=0) & (branches.distances(point) <= tuning.BIACTIVE).all(axis=0)
             if least.any() or not changing.any():
                 arguments = branches.as_given(branches.with_products(point, pulling))
-                yield self._stage(
-                    Way.RESUMED, arguments, patience._replace(allowance=tuning.CHECKING, refuting=0)
+                # Beside a minimum, a multiplier times its slack is only small in the solver's units.
+                enough = tol / tuning.BESIDE if least.any() else 0
+                checking = patience._replace(
+                    allowance=tuning.CHECKING, refuting=0, enough=enough, escapes=not enough
                 )
+                yield self._stage(Way.RESUMED, arguments, checking)
                 return
             tried.add(held.tobytes())
             if (held ^ changing).tobytes() not in tried:
