@@ -33,7 +33,8 @@ def covariance(path: Trajectory, fitted: ca.SX, residuals: ca.SX, variance: floa
     for role in path.model.symbols.roles(both):
         if role.kind is Kind.SAMPLE and role.quantity not in path.transcription.samples:
             raise ValueError(
-                "This at() was not in the problem. Pass the very residuals that the cost was made of."
+                "This at() was not in the problem. Pass the very residuals that the cost was made of, and"
+                " ask for values only at times that the problem uses."
             )
     w, values, count, n = graph.nlp["x"], graph.expression(both), fitted.numel(), len(point.x)
     derivatives = ca.Function(

@@ -25,14 +25,10 @@ class Recovery:
         while stop is Stop.CONVERGED and (length := self._escape()):
             stop = monitor.record(length, length)
         if stop is Stop.CONVERGED and monitor.kind is Kind.INFEASIBLE:
+            if monitor.is_spent:
+                return Stop.MAX_ITER
             # The least violation that is reported is that in the user's units.
-            return (
-                Stop.MAX_ITER
-                if monitor.is_spent
-                else None
-                if self._work.iterate.price_in_given_units()
-                else stop
-            )
+            return None if self._work.iterate.price_in_given_units() else stop
         if stop is Stop.NO_STEP:
             if self._hessian.forget():
                 return None
