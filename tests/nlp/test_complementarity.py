@@ -76,6 +76,37 @@ def test_the_multipliers_are_those_of_the_rows_as_written(spelling, options):
         assert RELAXED in ways(solved(nlp, options, **arguments).stats)
 
 
+def jumper(seed, steps=24):
+    """Two masses and a link. In flight the foot's friction cone is a point, and its rows are dependent."""
+    random, opti, h = np.random.default_rng(seed), ca.Opti(), 1.2 / steps
+    place, speed = opti.variable(4, steps + 1), opti.variable(4, steps + 1)
+    muscle, contact = opti.variable(2, steps), opti.variable(4, steps)
+    (stretch, turn), (normal, ahead, astern, slip) = ca.vertsplit(muscle), ca.vertsplit(contact)
+    (along, up), sliding = ca.vertsplit(place[2:, 1:] - place[:2, 1:]), speed[0, 1:]
+    pull = ca.vertcat(stretch * along - turn * up, stretch * up + turn * along)
+    forces = ca.vertcat(4 * (ca.vertcat(ahead - astern, normal) - pull), pull) - ca.DM([0, 9.81, 0, 9.81])
+    grip = random.uniform(0.5, 1) * normal - ahead - astern
+    gaps = ca.vertcat(place[1, 1:], slip + sliding, slip - sliding, grip)
+    first, move = ca.DM([0, 0, 0, 0.4]), random.uniform(0.4, 1) * ca.DM([1, 0, 1, 0])
+    opti.subject_to(
+        ca.veccat(ca.diff(place, 1, 1) - h * speed[:, 1:], ca.diff(speed, 1, 1) - h * forces) == 0
+    )
+    opti.subject_to(ca.veccat(place[:, 0] - first, speed[:, 0], place[:, -1] - first - move) == 0)
+    opti.subject_to([ca.veccat(gaps, contact) >= 0, opti.bounded(0.05, along**2 + up**2, 0.25)])
+    opti.subject_to(ca.vec(gaps * contact) <= 0)
+    opti.minimize(h * (0.002 * ca.sumsqr(muscle) + 0.1 * ca.sumsqr(speed)))
+    opti.set_initial(place, first + move @ np.linspace(0, 1, steps + 1)[None])
+    opti.set_initial(contact, 0.1)
+    limits = {"lbg": opti.value(opti.lbg), "ubg": opti.value(opti.ubg)}
+    return {"x": opti.x, "f": opti.f, "g": opti.g}, limits | {"x0": opti.value(opti.x, opti.initial())}
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_branch_does_not_crawl_under_the_multipliers_of_the_relaxation(seed):
+    nlp, arguments = jumper(seed)
+    assert solved(nlp, {"max_iter": 200}, **arguments).iterations < 200
+
+
 def test_a_minimum_has_the_multiplier_of_the_side_that_vanishes():
     x = ca.SX.sym("x", 2)
     run = solved({"x": x, "f": ca.sumsqr(x - [1, 2]), "g": ca.fmin(x[0], x[1])}, x0=3, lbg=0, ubg=0)

@@ -53,7 +53,8 @@ class Homotopy:
                 break
             point = found.point
             if (level := min(level, branches.level(point))) <= tuning.BRANCH_LEVEL:
-                yield from self._finish(point)
+                # A tight level's multipliers are huge, and a branch's dependent rows would keep them so.
+                yield from self._finish(point._replace(lam_x=0 * point.lam_x, lam_g=0 * point.lam_g))
             level *= tuning.SHRINK
         if self._search.certified is before:
             yield self._stage(Way.RESUMED, branches.as_given(point), self._start.patience)
