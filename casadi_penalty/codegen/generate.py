@@ -25,7 +25,7 @@ from casadi_penalty.codegen.patterns import (
     differentiate,
     find_groups,
 )
-from casadi_penalty.codegen.products import may_have_pairs
+from casadi_penalty.codegen.products import may_have_pairs, may_have_products
 from casadi_penalty.codegen.recorded import is_worth_recording, merged_if_dense, record
 from casadi_penalty.codegen.whole import WholeFunctions, require_c_form
 from casadi_penalty.model.problem import Problem
@@ -67,9 +67,10 @@ def compiled_if_asked(functions: Functions, codegen: str) -> Functions:
 
 def _choose(problem: Problem, codegen: str, hessian: str, expand: bool) -> Functions:
     function, flat = problem.function, None
-    with contextlib.suppress(NotFlat):
-        flat = flatten(function, with_calls=True)
     is_small = function.is_a("SXFunction") and function.n_instructions() < _SMALL_GRAPH
+    if not is_small or may_have_products(function):
+        with contextlib.suppress(NotFlat):
+            flat = flatten(function, with_calls=True)
     # Gauss–Newton reads the cost's expression, calls and all.
     unused = codegen == "off" or is_small or (flat and flat.calls and hessian == "gauss-newton")
     functions = _from_graph(problem, None if unused else flat, hessian, expand)

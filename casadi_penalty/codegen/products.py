@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import casadi as ca
 import numpy as np
 
 from casadi_penalty.arrays import Vector
@@ -12,6 +13,7 @@ from casadi_penalty.codegen.graph import CONST, NAMES, Flat, Graph, depends_on
 _ADD, _SUB, _MUL, _DIV, _NEG, _TWICE, _ASSIGN = map(
     NAMES.index, ["ADD", "SUB", "MUL", "DIV", "NEG", "TWICE", "ASSIGN"]
 )
+_LINEAR = {ca.OP_ADD, ca.OP_SUB, ca.OP_DIV, ca.OP_NEG, ca.OP_TWICE, ca.OP_ASSIGN}
 _EXTREMES = NAMES.index("FMIN"), NAMES.index("FMAX")
 
 
@@ -22,6 +24,23 @@ class Products(NamedTuple):
     weight: Vector
     a: Any
     b: Any
+
+
+def may_have_products(function: ca.Function) -> bool:
+    """A quick look at a small SX model, which spares most of them the reading of their graph."""
+    for row in ca.vertsplit(function.call(function.sx_in())[1]):
+        if (operation := row.op()) in (ca.OP_FMIN, ca.OP_FMAX):
+            return True
+        # One term of the sum is enough to rule it out.
+        while operation in _LINEAR or (
+            operation == ca.OP_MUL and any(row.dep(k).is_constant() for k in (0, 1))
+        ):
+            last = row.dep(row.n_dep() - 1)
+            row = row.dep(0) if last.is_constant() else last
+            operation = row.op()
+        if operation == ca.OP_MUL or row.is_output():  # of a call, which may hide one
+            return True
+    return False
 
 
 def may_have_pairs(flat: Flat, variables: int) -> bool:
