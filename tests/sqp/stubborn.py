@@ -43,6 +43,17 @@ def noisy(seed):
     return {"x": x, "f": f}, {"x0": np.random.default_rng(seed).uniform(0, 2, 3)}, {}
 
 
+@family(8)
+def beyond_rounding(seed):
+    """No point meets the tolerance."""
+    x, guess = ca.SX.sym("x", 3), np.random.default_rng(seed).uniform(0, 2, 3)
+    return (
+        {"x": x, "f": rosenbrock(x) + ca.sumsqr(ca.sin(x))},
+        {"x0": guess},
+        {"tol": 1e-20, "acceptable_iter": 0},
+    )
+
+
 @family(12)
 def cubic_on_a_sphere(seed):
     """Off the sphere, the Lagrangian falls without end."""

@@ -56,8 +56,9 @@ def test_a_fit_of_two_close_exponentials_does_not_crawl(rates):
     assert run.f < 1e-10 and run.iterations <= 120
 
 
-def test_a_path_that_starts_on_a_ridge_goes_round_it():
-    steps = 30
+@pytest.mark.parametrize("steps", [26, 30, 36, 50, 80])
+def test_a_path_that_starts_on_a_ridge_goes_round_it(steps):
+    """Shifted steps near the saddle only linearly, at a rate that depends on the shift found."""
     path = ca.SX.sym("path", 2, steps + 1)
     hill = 8 * ca.sum2(ca.exp(-4 * ca.sum1(path**2))) / steps
     nlp = {
@@ -67,7 +68,7 @@ def test_a_path_that_starts_on_a_ridge_goes_round_it():
     }
     ends = [-1, 0, 1, 0]
     run = solved(nlp, x0=np.linspace([-1, 0], [1, 0], steps + 1).ravel(), lbg=ends, ubg=ends)
-    assert abs(run.x[1::2]).max() > 0.5 and run.iterations <= 60
+    assert abs(run.x[1::2]).max() > 0.5 and run.iterations <= 120
 
 
 def test_noise_above_tol_is_acceptable():

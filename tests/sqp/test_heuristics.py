@@ -18,7 +18,7 @@ from ablation import HEURISTICS, turned_off
 # What gets worse without it: fewer are solved, more end dearer, or there is more work.
 WITNESSES = {
     "violation cap": ("cubic_on_a_sphere", "solved"),
-    "free pass": ("cusp", "iterations"),
+    "free pass": ("noisy", "solved"),
     "longest retry": ("ripples", "cost"),
     "first secant": ("next_to_a_minimum", "cost"),
     "spare resets": ("climb", "factorisations"),
@@ -41,7 +41,7 @@ WITNESSES = {
     "probes": ("product_of_zeros", "cost"),
     "kicks": ("symmetric", "solved"),
     "giving up briskly": ("weak_pendulum", "factorisations"),
-    "giving up when still": ("cusp", "factorisations"),
+    "giving up when still": ("beyond_rounding", "factorisations"),
     "setting aside": ("power_fit", "solved"),
     "earned extension": ("long_valley", "solved"),
     "start shaken": ("upstream", "solved"),

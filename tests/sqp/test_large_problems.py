@@ -6,7 +6,7 @@ from pathlib import Path
 import casadi as ca
 import numpy as np
 import pytest
-from kkt import pendulum, solved
+from kkt import pendulum, solve, solved
 
 
 def test_a_dense_row():
@@ -81,3 +81,12 @@ def test_fine_meshes_take_few_factorisations(name, size, cost, most_factorisatio
     run = solved(nlp, **arguments)
     assert run.f == pytest.approx(cost, rel=1e-5)
     assert run.stats["n_call_factorisation"] <= most_factorisations
+
+
+def test_second_differences_on_a_fine_mesh_are_not_lost_in_the_regularisation(monkeypatch):
+    """Rounding decides the path on any one mesh, so most of several must be quick."""
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "benchmarks")
+    cams = map(importlib.import_module("meshes").cam, range(3200, 4801, 400))
+    runs = [solve(nlp, {"max_iter": 40}, **arguments) for nlp, arguments in cams]
+    quick = [run.f for run in runs if run.stats["success"] and run.stats["n_call_factorisation"] < 1000]
+    assert len(quick) >= 3 and quick == pytest.approx([-4.2732] * len(quick), abs=1e-3)

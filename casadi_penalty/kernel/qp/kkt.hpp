@@ -15,6 +15,9 @@ class Kkt {
   static constexpr double kPinned = 1e40;
   // Keeps dependent rows solvable. It acts on the change in the multipliers, so it biases nothing.
   static constexpr double kDualRegularisation = 1e-12;
+  // The same for an inequality whose barrier already gives it a diagonal. More would swamp ∇gH⁻¹∇gᵀ where the
+  // rows are second differences on a fine mesh, and the interior point's steps would not meet them.
+  static constexpr double kBesideABarrier = 1e-20;
 
   // More of that, for inequalities.
   double inequality_regularisation = 0;
@@ -65,9 +68,11 @@ class Kkt {
     for (int j = 0; j < qp_.n; ++j) diagonal[j] += qp_.proximal;
     if (qp_.shift > 0)
       for (int j : qp_.layout.loose) diagonal[j] += qp_.shift * qp_.shift_weight[j];
-    for (int i = qp_.n; i < qp_.n + qp_.m; ++i)
-      diagonal[i] = -diagonal[i] - kDualRegularisation - qp_.dual_regularisation -
-                    (hollow_[i] ? 0 : inequality_regularisation);
+    for (int i = qp_.n; i < qp_.n + qp_.m; ++i) {
+      const double least = hollow_[i] || diagonal[i] == 0 ? kDualRegularisation : kBesideABarrier;
+      diagonal[i] =
+          -diagonal[i] - least - qp_.dual_regularisation - (hollow_[i] ? 0 : inequality_regularisation);
+    }
     // The low-rank pairs border the matrix; eliminating the border adds u uᵀ - v vᵀ.
     for (int k = 0; k < 2 * qp_.layout.rank; ++k) diagonal[qp_.n + qp_.m + k] = k % 2 ? 1 : -1;
     // Too few negative eigenvalues can only be rounding in a dependent row's pivot.

@@ -174,10 +174,13 @@ class Subproblem : public Qp {
     if (!by_interior_point()) {
       if (kkt.is_spent()) return out_of_work();
       convexify();
+      // With nothing clipped, the same matrix would fail again.
+      if (!clipped_ && outcome_ == Outcome::kWrongInertia && !correct_inertia()) return Outcome::kGaveUp;
       while (!by_warm_start() && !by_interior_point()) {
         if (kkt.is_spent()) return out_of_work();
         if (!correct_inertia()) return Outcome::kGaveUp;
       }
+      if (shift > 0) last_shift_ = shift;
     }
     if (is_small() || step.norm < tuning.polished_step || real_time_) polish();
     return Outcome::kSolved;
@@ -271,10 +274,11 @@ class Subproblem : public Qp {
     if (indefinite && clipped_ && clip_share_ < 1) {
       clip_eigenvalues(clip_share_ = std::min(1.0, clip_share_ * tuning.clip_factor));
     } else if (indefinite && clip_eigenvalues && !layout.loose.empty()) {
-      const double first =
-          std::max({last_shift_ / tuning.clip_factor, tuning.first_shift * situation.hessian_size,
-                    tuning.first_shift * tuning.first_shift});
-      shift = last_shift_ = shift > 0 ? tuning.clip_factor * shift : first;
+      // The last shift is no guide once H has become smaller than it, as it does with new units.
+      const double size = situation.hessian_size;
+      const double first = std::max({std::min(last_shift_, size) / tuning.clip_factor,
+                                     tuning.first_shift * size, tuning.first_shift * tuning.first_shift});
+      shift = shift > 0 ? (last_shift_ > 0 ? tuning.clip_factor : tuning.first_climb) * shift : first;
     } else {
       proximal = damping = std::max(tuning.stronger * proximal, tuning.first_shift);
     }

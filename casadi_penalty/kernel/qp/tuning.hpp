@@ -55,6 +55,7 @@ struct Tuning {
   double flat_floor = 1e-6;          // times D, for the directions that clipping leaves flat ...
   double free_floor = 1;             // ... and where no constraint bounds a step along them
   double first_shift = 1e-6;         // of H: small, since too much curvature makes convergence linear
+  double first_climb = 16;           // its rise while no earlier shift shows how much is needed
   double stronger = 100;             // the damping's rise after a method has failed
   double balancing_passes = 3;       // of Ruiz's scaling before clipping; each halves the exponents
   double most_balance = 1e4;         // keeps a variable with almost no curvature from being magnified
