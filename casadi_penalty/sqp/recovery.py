@@ -22,7 +22,7 @@ class Recovery:
     def recover(self, stop: Stop | None) -> Stop | None:
         """Return the reason that stands, or None if the run can go on."""
         monitor = self._monitor
-        while stop is Stop.CONVERGED and (length := self._escape()):
+        while self._may_be_at_a_saddle(stop) and (length := self._escape()):
             stop = monitor.record(length, length)
         if stop is Stop.CONVERGED and monitor.kind is Kind.INFEASIBLE:
             if monitor.is_spent:
@@ -38,6 +38,12 @@ class Recovery:
                 return Stop.KINK
             monitor.judge_stall()
         return stop
+
+    def _may_be_at_a_saddle(self, stop: Stop | None) -> bool:
+        """Shifted steps may creep towards one, and never get there."""
+        if stop is Stop.SET_ASIDE or stop is Stop.STALLED:
+            return self._work.residuals.total_violation <= self._work.iterate.tol
+        return stop is Stop.CONVERGED
 
     def _escape(self) -> float:
         """Step off a stationary point, of the cost or the violation, that is no minimum; or return 0."""

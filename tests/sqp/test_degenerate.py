@@ -100,3 +100,13 @@ def test_equations_whose_variables_run_off_are_given_up_soon():
     run = solve({"x": x, "f": 0, "g": ca.vertcat(1 + 1 / (1 + x[0] ** 2), x[1] - 300 * x[0])}, x0=1, **ZERO)
     assert not run.stats["success"] and run.status != "Maximum_Iterations_Exceeded"
     assert run.stats["attempts"][0]["iter_count"] <= 60
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_run_that_creeps_along_a_ridge_with_a_gentle_slope_leaves_it(seed):
+    """The shift that the ridge needs makes every step along it tiny."""
+    x, slope = ca.SX.sym("x", 60), 10 ** np.random.default_rng(seed).uniform(-5, -4)
+    along, side = x[:2], x[2:]
+    ridge = ca.sumsqr(side**2 - 1) + ca.sumsqr(ca.diff(side)) + slope * (along[0] * side[0]) ** 2
+    run = solved({"x": x, "f": ridge + ca.diff(along) ** 2 + slope * ca.sumsqr(along - 1)}, x0=0)
+    assert run.f < 1e-3 and run.iterations < 200
