@@ -44,9 +44,8 @@ namespace analysis {
 // Nodes that are eliminated in one front. Costs are in cycles for a factorisation and two solves, roughly.
 struct Group {
   static constexpr double kDenseFront = 300, kLargestSparse = 40;
-  // Small stages are merged no further than this where memory is scarce, since any front may have to be
-  // dense.
-  static constexpr double kLeanFront = 16;
+  // Small stages are merged no further than this, since a front whose recipe fails must be dense.
+  static constexpr double kLargestOfSmallStages = 16;
   static_assert(kLargestSparse <= sparse_front::kLargest);
 
   double pivots, border;
@@ -72,9 +71,10 @@ struct Group {
 
 // A dense parent much smaller than its child would do better to start the next front of a chain, so it is
 // credited with only its share of the saving.
-inline bool worth_merging(const Group& child, const Group& parent, bool lean) {
+inline bool worth_merging(const Group& child, const Group& parent) {
   const Group merged = parent.with(child);
-  if (lean && merged.border <= Group::kLeanFront / 2 && merged.size() > Group::kLeanFront) return false;
+  if (merged.border <= Group::kLargestOfSmallStages / 2 && merged.size() > Group::kLargestOfSmallStages)
+    return false;
   const double saving = child.cost() + parent.cost() + child.passing() - merged.cost();
   if (merged.sparse() < merged.dense() || parent.pivots >= child.pivots) return saving >= 0;
   return saving >= (1 - parent.pivots / child.pivots) * (child.passing() + Group::kDenseFront);
@@ -83,8 +83,7 @@ inline bool worth_merging(const Group& child, const Group& parent, bool lean) {
 // Merge nodes into their parents where one larger front is cheaper, or else with a sibling that has the same
 // border, as thousands of rows on a few variables do. Returns each node's topmost node, whose entry in
 // `groups` describes the front.
-inline Indices amalgamate(const Elimination& order, const Indices& tied_to_parent, List<Group>& groups,
-                          bool lean) {
+inline Indices amalgamate(const Elimination& order, const Indices& tied_to_parent, List<Group>& groups) {
   const Indices& parent = order.parent;
   const int n = length(parent);
   Indices top(n), latest_with_print(n, -1);
@@ -100,13 +99,13 @@ inline Indices amalgamate(const Elimination& order, const Indices& tied_to_paren
   for (int k = 0; k < n; ++k) {
     if (top[k] != k || parent[k] < 0) continue;
     const int p = find(parent[k]);
-    if (worth_merging(groups[k], groups[p], lean)) {
+    if (worth_merging(groups[k], groups[p])) {
       merge(k, p);
       continue;
     }
     const int twin = std::exchange(latest_with_print[order.fingerprint[k] % n], k);
     if (twin >= 0 && order.fingerprint[twin] == order.fingerprint[k] &&
-        worth_merging(groups[twin], groups[k], lean))
+        worth_merging(groups[twin], groups[k]))
       merge(twin, k);
   }
   for (int k = 0; k < n; ++k) top[k] = find(k);
@@ -157,7 +156,7 @@ inline double add_recipe(AssemblyTree& tree, int s, Pattern::Column children, co
 // Entry k of the matrix is at (row[k], column[k]), in either triangle. Repeated entries add up, and
 // those with a negative row are ignored.
 inline AssemblyTree analyse(const analysis::Graph& graph, const Indices& row, const Indices& column,
-                            const analysis::Elimination& chosen, bool lean) {
+                            const analysis::Elimination& chosen) {
   const int n = graph.columns();
   const Indices &order = chosen.order, &partner = chosen.partner, &parent = chosen.parent,
                 &below = chosen.below;
@@ -167,7 +166,7 @@ inline AssemblyTree analyse(const analysis::Graph& graph, const Indices& row, co
   groups.reserve(n);
   for (int k = 0; k < n; ++k)
     groups.push_back(analysis::Group::node(below[k + tied[k]], partner[order[k]] >= 0));
-  const Indices top = analysis::amalgamate(chosen, tied, groups, lean);
+  const Indices top = analysis::amalgamate(chosen, tied, groups);
   const Indices front_at = analysis::postorder(parent, top, front_parent);
 
   const int fronts = length(front_parent);

@@ -210,7 +210,7 @@ class Branch {
     double* a = l_.data() + used_;
     const int pivots =
         dense_.factor(a, size, candidates, most_delayed(size, candidates), &index_[front.first_index],
-                      &diagonal_[eliminated_], &coupling_[eliminated_]);
+                      &diagonal_[eliminated_], &coupling_[eliminated_], !tree.recipe_factors[s]);
     front.offset = used_, front.size = size, front.pivots = pivots;
     push_update(s, a + pivots * (stride + 1), stride, size - pivots, candidates - pivots,
                 front.first_index + pivots);

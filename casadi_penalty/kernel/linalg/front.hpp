@@ -62,9 +62,9 @@ class FrontFactoriser {
 
   // Eliminate as many of the first `candidates` indices as is stable, and then unstably until no more than
   // `most_delayed` are left. `index` is permuted with the rows. D⁻¹ goes to `diagonal` and `coupling`,
-  // whose entry k joins k and k + 1.
+  // whose entry k joins k and k + 1. Without `in_order`, the planned order has failed and is not tried.
   int factor(double* front, int size, int candidates, int most_delayed, int* index, double* diagonal,
-             double* coupling) {
+             double* coupling, bool in_order = true) {
     a_ = front, size_ = size, stride_ = round_up(size), index_ = index;
     diagonal_ = diagonal, coupling_ = coupling;
     reserve(stride_);
@@ -73,8 +73,8 @@ class FrontFactoriser {
     for (threshold_ = kPivotThreshold;;) {
       const int before = done_;
       for (int untried = candidates; done_ < untried;) {
-        const bool taken =
-            untried - done_ >= 4 ? take_in_order<4>() : untried - done_ >= 2 && take_in_order<2>();
+        const bool taken = in_order && (untried - done_ >= 4 ? take_in_order<4>()
+                                                             : untried - done_ >= 2 && take_in_order<2>());
         if (!taken && !pivot(candidates)) swap(done_, --untried, 0);
         if (done_ - panel_ >= width) update_rest();
       }

@@ -15,7 +15,6 @@ namespace penalty {
 struct Means {
   Ordering ordering, dissection;
   std::function<int()> threads;
-  bool lean = false;  // whether memory counts for more than speed
 };
 
 class Ldl {
@@ -27,8 +26,8 @@ class Ldl {
     require(size >= 0 && row.size() == column.size() && length(hollow) == size, "the lengths do not agree");
     require(all_within(row, -1, size) && all_within(column, 0, size), "an index is out of range");
     const analysis::Graph graph(size, row, column, hollow, sample);
-    tree_ = analyse(graph, row, column, analysis::choose_elimination(graph, means.ordering, means.dissection),
-                    means.lean);
+    tree_ =
+        analyse(graph, row, column, analysis::choose_elimination(graph, means.ordering, means.dissection));
     tree_.freeze();
     if (sample) sweep_ = Sweep::plan(graph, row, column, tree_.cycles);
     Indices trunk(tree_.size());

@@ -29,7 +29,7 @@ class Iteration {
       : model(model_of(tables, evaluators.inputs)),
         qp_(tables.under("jacobian_").pattern(model.m, model.n),
             tables.under("hessian_").pattern(model.n, model.n), kLargestBlock, 0,
-            {std::move(ordering), {}, {}, !evaluators.outputs}),
+            {std::move(ordering), {}, {}}),
         evaluators_(evaluators),
         scaling_(model.n, model.m),
         point_(model.n, model.m),
