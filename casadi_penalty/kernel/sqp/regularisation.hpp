@@ -27,8 +27,9 @@ class LevenbergMarquardt {
     double& damping = qp_.damping;
     if (length == 1) {
       // Below its least, steps along flat directions would outrun the linearised constraints.
-      const bool holds = step.initial_violation == 0 && step.curvature > 0 &&
-                         damping * step.square > tuning.holding_share * step.curvature;
+      const bool feasible = iterate_.residuals.largest_violation <= tuning.rounding * kEpsilon;
+      const bool holds =
+          feasible && step.curvature > 0 && damping * step.square > tuning.holding_share * step.curvature;
       if (holds || damping > tuning.least_damping) {
         damping = was_cut_ || cautious_ ? damping / tuning.first_fade
                                         : std::min(damping / tuning.fade, iterate_.residuals.kkt);
