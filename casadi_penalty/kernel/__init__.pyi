@@ -87,6 +87,8 @@ class Qp:
     penalty_changed: bool
     proved_convex: bool
     convexified: bool
+    may_convexify: bool
+    hubs: int
     has_loose_variables: bool
     def __init__(
         self,
@@ -139,6 +141,7 @@ class Iterate:
     tol: float
     cost_scale: float
     gradient_size: float
+    hessian_size: float
     variable_scale: Vector
     row_scale: Vector
     def __init__(self, qp: Qp, x: Vector, lam: Vector, outputs: Vector, exact: bool) -> None: ...

@@ -11,7 +11,7 @@ from casadi_penalty.codegen.functions import Functions
 from casadi_penalty.model.problem import ARGUMENTS
 from casadi_penalty.sqp import algorithm, diagnosis, tuning
 from casadi_penalty.sqp.budget import Budget
-from casadi_penalty.sqp.hessians import Bfgs, Exact, Hessian
+from casadi_penalty.sqp.hessians import hessian_for
 from casadi_penalty.sqp.line_search import LineSearch
 from casadi_penalty.sqp.monitor import Monitor, Observer, Patience, Watch
 from casadi_penalty.sqp.options import Options
@@ -28,7 +28,7 @@ class Engine:
     def __init__(self, functions: Functions, options: Options) -> None:
         self.problem, self.functions, self.options = functions.problem, functions, options
         self.work = work = Workspace(functions)
-        self._hessian: Hessian = Exact(work) if functions.second_order else Bfgs(work)
+        self._hessian = hessian_for(work)
         self._rule = RULES[options.rule](work, options)
         self._regularisation = kernel.Regularisation(
             work.iterate, options.rule != "adaptive", options.rule != "paper"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from casadi_penalty.sqp import tuning
-from casadi_penalty.sqp.hessians import Hessian
+from casadi_penalty.sqp.hessians import Exact, Hessian
 from casadi_penalty.sqp.monitor import Monitor
 from casadi_penalty.sqp.outcome import Kind
 from casadi_penalty.sqp.result import Stop
@@ -64,9 +64,9 @@ class Recovery:
 
     def _along_negative_curvature(self, feasible: bool) -> float:
         work, theta = self._work, self._work.merit
-        if not self._hessian.exact:
+        if not (isinstance(self._hessian, Exact) and self._hessian.exact):
             return 0.0
-        self._hessian.load()
+        self._hessian.load_true()
         if not work.qp.negative_curvature():
             return 0.0
         curvature, length = work.qp.step.curvature, 1.0

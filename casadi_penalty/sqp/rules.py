@@ -62,7 +62,6 @@ class Adaptive(_AfterTheStep):
     def _forget(self) -> None:
         # The least D so far, and the cost and the violation at the last gain.
         self._kkt = self._cost = self._violation = math.inf
-        self._resets = 0
 
     def _choose(self, step: Step) -> None:
         options, kkt, cost = self._options, self._work.residuals.kkt, self._work.point.f
@@ -72,12 +71,8 @@ class Adaptive(_AfterTheStep):
         # Far from any solution D need not fall, but a lower cost at no more violation is a gain too.
         as_feasible = step.initial_violation <= max(self._violation, tuning.TOLERATED * self._m)
         cheaper = as_feasible and cost < self._cost - tuning.CHEAPER * abs(self._cost)
-        if kkt * (1 + options.alpha2) < self._kkt or (cheaper and self._resets == 0):  # (3.7)
+        if reset := cheaper or kkt * (1 + options.alpha2) < self._kkt:  # (3.7)
             self._kkt, self._cost, self._violation = min(kkt, self._kkt), cost, step.initial_violation
-            self._resets = 1 + tuning.SPARE_RESETS
-        reset = self._resets > 0
-        if reset:
-            self._resets -= 1
             self._merit.set_p(1)
         least = tuning.LEAST_R * self._merit.scale() * (kkt**options.alpha4 if kkt < 1 else 1.0)
         self._merit.raise_r(0 if reset else 1, 3 + options.alpha3, least)  # (3.14)

@@ -8,6 +8,7 @@ benchmarks/ablation.py changes any.
 EXACT_BLOCK = 48  # the largest that is kept dense, since its eigenvalues may be needed
 BFGS_BLOCK = 130  # the same for a quasi-Newton matrix, whose update is cheaper
 BFGS_MEMORY = 8  # step pairs for larger ones, each of which borders the KKT matrix twice
+FAR_STEP = 0.1  # after a longer one, a fit's cost may lend its Hessian; Newton's method must finish
 
 # The line search
 VIOLATION_CAP = 3.0  # times the present violation: with p ≠ 0, θ may fall without end far from feasibility
@@ -18,7 +19,6 @@ LAST_STEP = 1e-4  # Newton's method has probably converged, so the next Hessian 
 FIRST_SECANT = 1e-3  # the first quasi-Newton step only measures curvature; a longer one may leave the basin
 
 # The adaptive rule for (p, r)
-SPARE_RESETS = 3  # follow each gain, whether or not they gain too; a short step seldom does
 CHEAPER = 1e-6  # a relative fall in the cost that is more than noise
 TOLERATED = 1e-3  # a mean violation below which a lower cost is a gain, even if the violation has grown
 LEAST_R = 0.1  # times √D and the curvature: Theorem 2.1 wants r small beside that

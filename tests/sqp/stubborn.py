@@ -221,6 +221,21 @@ def rate_fit(seed):
     return equalities(ca.veccat(x, k), ca.sumsqr(x[:, :: steps // 10] - seen), g, 0.5)
 
 
+@family(30)
+def record_fit(seed):
+    """Four parameters of a driven spring, badly guessed. The cost of the true ones is near 1."""
+    random, steps, h = np.random.default_rng(seed), 400, 0.02
+    x, k, push = ca.SX.sym("x", 2), ca.SX.sym("k", 4), ca.SX.sym("push")
+    speed = x[1] + h * (push - k[1] * x[1] - k[2] * x[0] - k[3] * x[0] ** 3) / k[0]
+    step = ca.Function("step", [x, push, k], [ca.vertcat(x[0] + h * speed, speed)])
+    drive, states = random.normal(0, 4, (1, steps)), ca.SX.sym("states", 2, steps + 1)
+    seen = step.mapaccum(steps)(0, drive, [0.06, 0.15, 3, 7]).full()[0] + random.normal(0, 0.01, steps)
+    g = ca.vec(states[:, 1:] - step.map(steps)(states[:, :-1], drive, k))
+    cost = ca.sumsqr(states[0, 1:] - seen[None]) / (steps * 0.01**2)
+    guess = np.r_[0, 0, np.c_[seen, 0 * seen].ravel(), 1, 1, 1, 1]
+    return equalities(ca.veccat(states, k), cost, g, guess, lbx=[-INF] * states.numel() + [1e-3] * 4)
+
+
 @family(8)
 def upstream(seed):
     """A boat drifts away from its goal until it has gathered speed."""

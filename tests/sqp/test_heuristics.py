@@ -5,6 +5,7 @@ import warnings
 from functools import cache
 from pathlib import Path
 
+import casadi as ca
 import numpy as np
 import pytest
 from kkt import solved
@@ -21,12 +22,12 @@ WITNESSES = {
     "free pass": ("noisy", "solved"),
     "longest retry": ("ripples", "cost"),
     "first secant": ("next_to_a_minimum", "cost"),
-    "spare resets": ("climb", "factorisations"),
     "mesh-free norms": ("weak_pendulum", "iterations"),
     "steering": ("nearly_parallel", "solved"),
     "warm active set": ("symmetric", "factorisations"),
     "polishing": ("nearly_parallel", "iterations"),
     "relinearising": ("obstacle", "factorisations"),
+    "the cost's Hessian in a fit": ("record_fit", "factorisations"),
     "partial clipping": ("noisy", "iterations"),
     "balanced clipping": ("weak_pendulum", "cost"),
     "floor under clipping": ("exponential_fit", "iterations"),
@@ -87,3 +88,17 @@ def test_iterations_do_not_grow_with_the_mesh():
         solved(nlp, **arguments).iterations for nlp, arguments, _ in map(FAMILIES["rate_fit"], range(3))
     ]
     assert max(counts) <= counts[0] + 1
+
+
+def test_most_fits_from_a_poor_guess_end_at_the_noise():
+    fits = tally("record_fit")
+    assert np.mean(fits["solved"] * (fits["cost"] < 1.3)) > 0.6
+
+
+@pytest.mark.parametrize("seed", range(FAMILIES["badly_scaled"].count))
+def test_a_row_that_holds_only_to_rounding_does_not_keep_the_damping_up(seed):
+    nlp, arguments, _ = FAMILIES["badly_scaled"](seed)
+    root = ca.SX.sym("root")
+    beside = {"x": ca.vertcat(nlp["x"], root), "f": nlp["f"], "g": root**2 - 2}
+    alone = solved(nlp, **arguments).iterations
+    assert solved(beside, x0=[*arguments["x0"], 1.5], lbg=0, ubg=0).iterations <= 2 * alone

@@ -176,6 +176,7 @@ void bind_iterate(nb::module_& module) {
       .def_ro("point", &Iterate::point)
       .def_ro("residuals", &Iterate::residuals)
       .def_prop_ro("gradient_size", [](Iterate& self) { return max_norm(self.qp.gradient); })
+      .def_prop_ro("hessian_size", &Iterate::hessian_size)
       .def_prop_ro("variable_scale", [](Iterate& self) { return view(self.scaling.variable); })
       .def_prop_ro("row_scale", [](Iterate& self) { return view(self.scaling.row); })
       .def_prop_ro("cost_scale", [](Iterate& self) { return self.scaling.cost; });

@@ -173,8 +173,10 @@ void bind_subproblem(nb::module_& module) {
       .def_ro("step", &QpSolver::step)
       .def_ro("penalty", &QpSolver::penalty)
       .def_ro("penalty_changed", &QpSolver::penalty_changed)
-      .def_ro("proved_convex", &QpSolver::proved_convex)
+      .def_rw("proved_convex", &QpSolver::proved_convex)
       .def_ro("convexified", &QpSolver::convexified)
+      .def_rw("may_convexify", &QpSolver::may_convexify)
+      .def_prop_ro("hubs", [](QpSolver& self) { return self.layout.hubs; })
       .def(
           "negative_curvature", [](QpSolver& self) { return prepared(self), self.negative_curvature(); },
           Unlocked())

@@ -16,6 +16,7 @@ class HessianLayout {
   Indices row, column;                // of every value; row is -1 where the value mirrors another
   int sparse_offset = 0;              // the diagonal of the loose variables, then their other entries
   int low_rank_offset = 0, rank = 0;  // H gains u uᵀ - v vᵀ for each of `rank` pairs over `loose`
+  int hubs = 0;                       // with more than a few, none is shared
   int n;
   Pattern given;
 
@@ -119,14 +120,13 @@ class HessianLayout {
     }
   }
 
-  Indices find_hubs(const Pattern& lower, int largest_block) const {
+  Indices find_hubs(const Pattern& lower, int largest_block) {
     Indices degree(n), hub(n);
     for (int j = 0; j < n; ++j)
       for (int i : lower[j])
         if (i != j) ++degree[i], ++degree[j];
-    int count = 0;
-    for (int j = 0; j < n; ++j) count += hub[j] = degree[j] >= largest_block;
-    return count <= tuning.most_hubs ? hub : Indices(n);
+    for (int j = 0; j < n; ++j) hubs += hub[j] = degree[j] >= largest_block;
+    return hubs <= tuning.most_hubs ? hub : Indices(n);
   }
 
   void form_blocks(const Pattern& lower, const Indices& hub, int largest_block) {

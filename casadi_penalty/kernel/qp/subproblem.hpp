@@ -31,6 +31,8 @@ class Subproblem : public Qp {
   // Of the latest solution: whether it proved H positive definite along the active constraints, and whether H
   // had to be convexified for it.
   bool proved_convex = false, convexified = false;
+  // If not, an H that is indefinite along the constraints ends the solve, for the caller to offer another.
+  bool may_convexify = true;
   // Adds this share of what clips H's negative eigenvalues, and returns whether it has any. Optional.
   std::function<bool(double)> clip_eigenvalues;
 
@@ -92,6 +94,7 @@ class Subproblem : public Qp {
     confine(penalty);
     const Outcome outcome = try_methods();
     if (outcome != Outcome::kSolved) return outcome;
+    may_convexify = true;
     steer();
     if (std::exchange(elastic_, step.elastic > 0) != (step.elastic > 0)) penalty_changed = true;
     if (!elastic_) penalty = std::max(penalty, 2 * step.multiplier);
@@ -173,6 +176,7 @@ class Subproblem : public Qp {
     if (has_inequalities_ || outcome_ != Outcome::kWrongInertia) settled_ = is_small();
     if (!by_interior_point()) {
       if (kkt.is_spent()) return out_of_work();
+      if (!may_convexify && outcome_ != Outcome::kGaveUp) return Outcome::kWrongInertia;
       convexify();
       // With nothing clipped, the same matrix would fail again.
       if (!clipped_ && outcome_ == Outcome::kWrongInertia && !correct_inertia()) return Outcome::kGaveUp;
