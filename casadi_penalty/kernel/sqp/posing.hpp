@@ -10,16 +10,19 @@ namespace penalty {
 inline void pose(Qp& qp, const Model& model, const Scaling& scaling, const Point& point, double tol,
                  Vector& lam) {
   double* PENALTY_RESTRICT jacobian = qp.jacobian_values();
-  std::fill(qp.vacuous.begin(), qp.vacuous.end(), true);
+  const int* rows = qp.jacobian.row.data();
+  const double *given = model.jacobian, *row_scale = scaling.row.data();
+  char* PENALTY_RESTRICT vacuous = qp.vacuous.data();
+  std::fill_n(vacuous, qp.m, true);
   for (int j = 0; j < qp.n; ++j) {
     const double unit = scaling.variable[j];
     qp.gradient[j] = model.gradient[j] * unit * scaling.cost;
     qp.lower[j] = (model.lbx[j] - point.x[j]) / unit;
     qp.upper[j] = (model.ubx[j] - point.x[j]) / unit;
     for (int k = qp.jacobian.start[j], end = qp.jacobian.start[j + 1]; k < end; ++k) {
-      const int i = qp.jacobian.row[k];
-      jacobian[k] = model.jacobian[k] * unit * scaling.row[i];
-      qp.vacuous[i] &= jacobian[k] == 0;
+      const int i = rows[k];
+      const double entry = jacobian[k] = given[k] * unit * row_scale[i];
+      if (entry != 0) vacuous[i] = false;
     }
   }
   for (int i = 0; i < qp.m; ++i) {
