@@ -81,6 +81,20 @@ def test_noise_above_tol_is_acceptable():
     assert strict.status == "Infeasible_Problem_Detected"
 
 
+@pytest.mark.filterwarnings("ignore:The solution has f")
+def test_a_small_slope_in_poor_units_is_not_accepted_while_the_cost_still_falls():
+    solved_count = 0
+    for random in map(np.random.default_rng, range(300)):
+        z, units = ca.SX.sym("z", 4), 10 ** np.r_[-5, 0, random.uniform(5, 6.5, 2)]
+        error, normal = z / units - random.normal(size=4), random.normal(size=4)
+        row = ca.dot(normal, error) + 0.1 * ca.sumsqr(error)
+        cost = ca.sum1(ca.cosh(error) - 1) - ca.dot(normal, error)
+        run = solve({"x": z, "f": 0.03 * cost, "g": row}, {"retry": False}, ubg=0)
+        assert not run.stats["success"] or run.f < 1e-5
+        solved_count += run.stats["success"]
+    assert solved_count > 200
+
+
 def test_a_constant_limit_on_the_violation_binds_acceptable_points_too():
     x = ca.SX.sym("x")
     run = solve({"x": x, "f": 0, "g": ca.vertcat(x - 1, x - 1 - 2e-7)}, {"constr_viol_tol": 1e-9}, **ZERO)

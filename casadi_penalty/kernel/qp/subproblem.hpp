@@ -117,6 +117,11 @@ class Subproblem : public Qp {
       clip_share_ /= tuning.clip_factor;
   }
 
+  // Whether the Levenberg–Marquardt term held the latest step back.
+  bool damping_holds() const {
+    return step.curvature > 0 && damping * step.square > tuning.holding_share * step.curvature;
+  }
+
   // The multipliers' limits for a penalty of R.
   void confine(double limit) {
     for (int i = 0; i < m; ++i) low[i] = -(high[i] = vacuous[i] ? 0 : highest_slope(i, limit));

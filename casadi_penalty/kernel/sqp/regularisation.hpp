@@ -27,7 +27,7 @@ class LevenbergMarquardt {
     double& damping = qp_.damping;
     if (length == 1) {
       // Below its least, steps along flat directions would outrun the linearised constraints.
-      const bool feasible = iterate_.residuals.largest_violation <= tuning.rounding * kEpsilon;
+      const bool feasible = iterate_.residuals.largest_violation <= iterate_.tol;
       const bool holds =
           feasible && step.curvature > 0 && damping * step.square > tuning.holding_share * step.curvature;
       if (holds || damping > tuning.least_damping) {

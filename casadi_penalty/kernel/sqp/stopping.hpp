@@ -58,7 +58,11 @@ class StoppingTest {
     };
     const double change = std::abs(point_.f - std::exchange(last_f_, point_.f));
     if (passes(tol, tolerances_.solved)) return Kind::kStationary;
-    if (change <= tolerances_.acceptable_cost_change * std::max(1.0, std::abs(point_.f)) &&
+    // A small residual in poor units is no sign of a solution while only the damping keeps the cost from
+    // falling.
+    const bool is_held_back =
+        moved > tuning.travelling && qp_.damping_holds() && change > tol * moved * cost_terms_;
+    if (!is_held_back && change <= tolerances_.acceptable_cost_change * std::max(1.0, std::abs(point_.f)) &&
         passes(tolerances_.acceptable_tol, tolerances_.acceptable))
       return Kind::kAcceptable;
     return point_.f < f_limit_ || max_norm(point_.x) > x_limit_ ? Kind::kUnbounded : Kind::kOther;
