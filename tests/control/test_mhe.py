@@ -37,6 +37,24 @@ def test_on_a_linear_gaussian_model_it_is_the_kalman_filter(window, Q, real_time
         assert mhe.covariance == pytest.approx(P, abs=1e-9)
 
 
+@pytest.mark.parametrize("real_time", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_it_is_the_kalman_filter_in_any_units_and_with_precise_sensors(seed, real_time):
+    rng, ocp = np.random.default_rng(seed), Ocp()
+    unit, R, Q, P = 10 ** rng.uniform(-4, 4, 3), np.diag(10 ** rng.uniform(-10, -2, 2)), 1e-3 * np.eye(3), P0
+    x = (state := ocp.state("x", 3, guess=0)) / unit
+    ocp.set_next(state, A @ x * unit)
+    squares, mean, truth = np.outer(unit, unit), np.zeros(3), rng.normal(size=3)
+    mhe = Mhe(ocp, C @ x, 1, 4, R=R, Q=Q * squares, P0=P * squares, real_time=real_time, codegen="off")
+    for _ in range(12):
+        y = C @ truth + np.sqrt(R) @ rng.normal(size=2)
+        gain = P @ C.T @ np.linalg.inv(C @ P @ C.T + R)
+        kept = np.eye(3) - gain @ C
+        mean, P = mean + gain @ (y - C @ mean), kept @ P @ kept.T + gain @ R @ gain.T
+        assert np.all(np.abs(mhe.step(y) / unit - mean) < 0.01 * np.sqrt(np.diag(P)))
+        truth, mean, P = A @ truth + np.sqrt(Q) @ rng.normal(size=3), A @ mean, A @ P @ A.T + Q
+
+
 @pytest.mark.parametrize("algebraic", [False, True], ids=["ode", "dae"])
 def test_without_noise_it_finds_the_states_and_a_constant_exactly(algebraic):
     ocp = Ocp(t0=2)

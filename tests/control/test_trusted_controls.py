@@ -49,6 +49,41 @@ def test_a_convex_limit_on_the_controls_holds_at_little_cost(name, unit, cap):
 
 
 @pytest.mark.filterwarnings("ignore:The MPC step")
+@pytest.mark.parametrize("seed", range(4))
+def test_a_limit_that_is_not_convex_holds_too_on_controls_with_no_bounds(seed):
+    ocp, random, state = Ocp(T=2), np.random.default_rng(seed), np.array([0, 0, 0, 0.5])
+    x, u, goal = ocp.state("x", 4), ocp.control("u", 2), ocp.parameter("goal", 2, value=0)
+    slope = ca.vertcat(x[3] * ca.cos(x[2]), x[3] * ca.sin(x[2]), u[1], u[0])
+    ocp.set_der(x, slope)
+    ocp.subject_to((1 + u[0] ** 2) * (1 + u[1] ** 2) <= 3)
+    ocp.add_objective(ocp.integral(ca.sumsqr(x[:2] - goal) + 0.1 * x[3] ** 2 + 0.05 * ca.sumsqr(u)))
+    mpc, plant = quick(ocp), ca.Function("plant", [x, u], [x + 0.1 * slope])
+    for target in np.repeat(random.normal(0, 6, (6, 2)), 10, 0):
+        control = mpc.step(state, {"goal": target})
+        assert np.prod(1 + control**2) < 3 + 1e-8
+        state = plant(state, control)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_step_on_a_linear_plant_is_the_converged_one_in_any_units(seed):
+    random = np.random.default_rng(seed)
+    A, B, units = random.normal(size=(3, 3)), random.normal(size=(3, 2)), 10 ** random.uniform(-5, 5, 5)
+
+    def regulator(units):
+        ocp = Ocp(T=1)
+        state = ocp.state("x", 3)
+        x, u = state / units[:3], ocp.control("u", 2) / units[3:]
+        ocp.set_der(state, (A @ x + B @ u) * units[:3])
+        ocp.add_objective(ocp.integral(ca.sumsqr(x) + 0.01 * ca.sumsqr(u)))
+        return ocp
+
+    mpc, plain = quick(regulator(units)), Mpc(regulator(np.ones(5)), codegen="off")
+    mpc.step(np.zeros(3))
+    for state in random.normal(size=(5, 3)):
+        assert mpc.step(state * units[:3]) / units[3:] == pytest.approx(plain.step(state), abs=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The MPC step")
 @pytest.mark.parametrize(
     "budget", [{"max_iter": 0}, {"max_iter": 1}, {"max_iter": 2}, {"max_wall_time": 1e-9}]
 )

@@ -219,13 +219,20 @@ class Controller {
   // Put the control to hand out into `next_`. Returns the share of its size by which the constraints on the
   // controls alone have moved it, or NaN if it does not meet them.
   double choose_control() {
+    const double moved = project(false);
+    if (!std::isnan(moved)) return moved;
+    // From a wild plan Newton's method may not find rows that are not convex. The last control is nearer.
+    return std::isnan(project(true)) ? project(false) : kInfinity;
+  }
+
+  double project(bool last_control) {
     const int count = length(control);
     Vector& x = next_.x;
     for (int k = 0; k < count; ++k) {
       double value = 0;
       for (int point = 0; point < length(weights_); ++point)
         value += weights_[point] * plan.x[controls_[point * count + k]];
-      x[controls_[k]] = value;
+      x[controls_[k]] = last_control ? control[k] / control_scale_[k] : value;
     }
     for (int k = 0; k < length(memories_) && applied_; ++k) x[memories_[k]] = memory(k);
     return projection_ ? projection_->apply(x.data(), iteration.p(), model()) : 0;

@@ -202,7 +202,9 @@ class Iteration {
   // Scaled: a step too short to be worth checking, the error allowed in a longer one, and a violation that
   // is rounding.
   static constexpr double kShort = 0.1, kTolerated = 0.1, kMet = 1e-6;
-  static constexpr double kLeastLength = 0.1, kFirstDamping = 1e-4;
+  static constexpr double kLeastLength = 0.1, kFirstDamping = 1e-4, kWidestSpread = 1e-20;
+  // A projected row whose violation grows by this factor in a step is running away.
+  static constexpr double kRunaway = 10;
   // The line search: a row's price over its multiplier, and the least price over the largest multiplier.
   static constexpr double kPriceMargin = 1.5, kLeastPrice = 0.01, kArmijo = 1e-4, kRounding = 1e-13;
   static constexpr double kShortSearch = 0.2, kShortestSearch = 1e-4;
@@ -250,13 +252,24 @@ class Iteration {
     load_hessian();
     pose(qp_, model, scaling_, point_, 0, qp_.solution.lam);
     for (int i = 0; i < qp_.m; ++i) qp_.price[i] = qp_.is_equality(i) ? tuning.equality_price : 1;
-    if (rescaled) scaling_.cost_range = measure_cost_range(qp_, true);
+    if (rescaled) scaling_.cost_range = measure_cost_range(qp_, true), least_damping_ = negligible_damping();
     guess_places(qp_, qp_.solution, model, scaling_, point_, qp_.solution.lam);
     for (int j = 0; j < qp_.n; ++j)
       qp_.solution.slope[j] = -point_.lam_x[j] * scaling_.variable[j] * scaling_.cost;
-    const double damping = std::exchange(fresh_, false) ? tuning.negligible_damping : qp_.damping;
+    const bool undamped = std::exchange(fresh_, false) || qp_.damping <= tuning.negligible_damping;
+    const double damping = undamped ? least_damping_ : qp_.damping;
     qp_.restart();
     qp_.damping = damping, jump_ = 1;
+  }
+
+  // No later iteration makes up for the term, so it must be negligible beside the least curvature too. A
+  // precise sensor, or a state in small units, puts the largest far above that.
+  double negligible_damping() const {
+    double least = 1;
+    for (int k = 0; k < qp_.layout.size(); ++k)
+      if (qp_.layout.row[k] == qp_.layout.column[k] && qp_.hessian_values()[k] > 0)
+        least = std::min(least, qp_.hessian_values()[k]);
+    return tuning.negligible_damping * std::max(least, kWidestSpread);
   }
 
   StepStatus solve(int most_factorisations) {
@@ -307,9 +320,12 @@ class Iteration {
     if (!evaluate_values(plan.x)) return std::nan("");
     const Solution& s = qp_.solution;
     double error = 0;
-    for (int i = 0; i < qp_.m; ++i)
-      if (!projected_[i])
-        error = std::max(error, outside(i, model.g[i] * scaling_.row[i]) - outside(i, s.rows[i]));
+    for (int i = 0; i < qp_.m; ++i) {
+      const double before = projected_[i] ? outside(i, qp_.value[i]) : 0;
+      if (projected_[i] && before <= kTolerated) continue;
+      error = std::max(error, outside(i, model.g[i] * scaling_.row[i]) -
+                                  std::max(kRunaway * before, outside(i, s.rows[i])));
+    }
     // The cost counts once it is off by the size of its own terms, as after Newton's step on a flat slope.
     const double slope = dot(qp_.gradient, s.d), curvature = qp_.step.curvature;
     const double excess = (*model.f - point_.f) * scaling_.cost - slope - 0.5 * curvature;
@@ -323,11 +339,12 @@ class Iteration {
   Point point_;  // where the model was last linearised
   Effort spent_;
   // The inequalities that are not linear; and by row, whether it is one of those on the controls alone.
-  // Projection enforces these, so their curvature is no reason to cut a step.
+  // Projection enforces these, so their curvature is no reason to cut a step, unless they run away.
   Indices curved_;
   List<char> projected_;
   int iterations_, most_factorisations_;
   bool posed_ = false, retreated_ = false, fresh_ = true, stale_units_ = true, stale_parameters_ = true;
+  double least_damping_ = tuning.negligible_damping;
   double jump_ = 1;  // how far the fixed variables are from the plan, scaled, but at least 1
 };
 
