@@ -41,6 +41,7 @@ class StoppingTest {
     last_f_ = kInfinity;
     f_limit_ = point_.f - tuning.divergence * std::max({1.0, std::abs(point_.f), 1 / scaling_.cost});
     std::fill(peak_.begin(), peak_.end(), 0.0);
+    std::fill(cost_peak_.begin(), cost_peak_.end(), 0.0);
     std::fill(reach_.begin(), reach_.end(), 0.0);
     peak_cost_terms_ = gradient_ = 0;
   }
@@ -131,6 +132,7 @@ class StoppingTest {
     cost_terms_ = 0, measured_ = curved_ = false;
     for (int j = 0; j < qp_.n; ++j) {
       const double size = std::abs(model_.gradient[j]);
+      cost_peak_[j] = std::max(cost_peak_[j], size);
       peak_[j] = std::max({peak_[j], size, std::abs(residuals_.slope[j])});
       reach_[j] = std::max(reach_[j], std::abs(point_.x[j]));
       cost_terms_ += size * std::abs(point_.x[j]);
@@ -224,7 +226,9 @@ class StoppingTest {
       // A far start inflates the peak. It counts in full if the cost has no part in the entry, or if Newton's
       // step is short beside the way that the variable has come.
       const bool arrived = model_.gradient[j] == 0 || slope <= tuning.arrived * diagonal_[j] * reach_[j];
-      if (slope > peak_[j] * (arrived ? share : std::pow(share_of_terms(iterate_.tol), 2))) return false;
+      // Wild multipliers inflate it too, so the cost's own counts where it has one.
+      const double peak = model_.gradient[j] == 0 ? peak_[j] : cost_peak_[j];
+      if (slope > peak * (arrived ? share : std::pow(share_of_terms(iterate_.tol), 2))) return false;
     }
     const auto exceeds = [&](int i, double error) { return error > share * terms_[i] + resolution_[i]; };
     const auto unbalanced = [&](int i) {
@@ -264,7 +268,8 @@ class StoppingTest {
   bool measured_ = false, curved_ = false;
   // Σ|∂f/∂x · x|, and its largest in this run; the largest scaled derivative, here and at the last iterate.
   double cost_terms_ = 0, peak_cost_terms_ = 0, gradient_ = 0, last_gradient_ = 0;
-  Vector peak_;  // the largest that each derivative has been in this run
+  // The largest that each derivative of the Lagrangian, and of the cost, has been in this run.
+  Vector peak_, cost_peak_ = Vector(qp_.n);
   // By variables: the largest |x| in this run, Σ|∂g/∂x · λ|, and the diagonal of an exact H.
   Vector reach_ = Vector(qp_.n), forces_ = Vector(qp_.n), diagonal_ = Vector(qp_.n);
   // The last is the least violation that the variables' units let a step see.
