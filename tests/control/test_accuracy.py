@@ -1,5 +1,6 @@
 """A solve that chooses its own method and mesh, against problems whose optima are known exactly."""
 
+import contextlib
 import warnings
 
 import casadi as ca
@@ -226,6 +227,16 @@ def test_a_tolerance_bounds_the_cost(problem):
     assert sol.refinement.met
     assert sol.cost == pytest.approx(optimum, rel=5e-6, abs=0)
     assert sol.error <= 1e-6
+
+
+@pytest.mark.slow
+def test_the_time_of_passing_a_thin_fence_does_not_stick_to_the_mesh():
+    right = 0
+    for ocp, optimum in map(fence, np.arange(1, 5, 0.5)):
+        with contextlib.suppress(SolveError):
+            assert ocp.solve(**QUIET).cost == pytest.approx(optimum, rel=1e-3)
+            right += 1
+    assert right >= 6
 
 
 @pytest.mark.slow

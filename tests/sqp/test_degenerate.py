@@ -95,6 +95,20 @@ def test_a_small_slope_in_poor_units_is_not_accepted_while_the_cost_still_falls(
     assert solved_count > 200
 
 
+@pytest.mark.filterwarnings("ignore:The solution has f")
+def test_wild_multipliers_on_the_way_excuse_no_residual():
+    solved_count = 0
+    for random in map(np.random.default_rng, range(600)):
+        z, units = ca.SX.sym("z", 5), 10 ** np.r_[-5.5, -1, random.uniform(3.5, 6, 3)]
+        error, rows = z / units - random.normal(size=5), random.normal(size=(7, 5))
+        cost = ca.sumsqr(random.normal(size=(5, 5)) @ error) - ca.sum1(rows[:3] @ error)
+        g = (rows @ error - (np.arange(7) > 2)) * 10 ** random.uniform(-6, 6, 7)
+        run = solve({"x": z, "f": 1e-5 * cost, "g": g}, {"hessian": "bfgs"}, ubg=0)
+        assert not run.stats["success"] or run.f < 1e-8
+        solved_count += run.stats["success"]
+    assert solved_count > 400
+
+
 def test_a_constant_limit_on_the_violation_binds_acceptable_points_too():
     x = ca.SX.sym("x")
     run = solve({"x": x, "f": 0, "g": ca.vertcat(x - 1, x - 1 - 2e-7)}, {"constr_viol_tol": 1e-9}, **ZERO)

@@ -29,6 +29,8 @@ class Gain(NamedTuple):
 
     total: float
     parts: dict[int, Vector]
+    # The finer solution, if it has carried a touch to a much better time.
+    elsewhere: Trajectory | None = None
 
 
 def halved(mesh: Mesh, switches: Vector = _NONE) -> Mesh:

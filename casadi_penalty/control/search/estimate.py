@@ -69,12 +69,16 @@ def estimate(trial: Trial, rounds: list[Round], goal: Goal, solves: Solves) -> E
     if errors.doubts.switches or not _is_due(trial, errors, rounds, goal, solves):
         return errors
     if change <= goal.tol * (1 if solves.budget.is_dear and goal.promises else SETTLED):
-        # The draft's check holds for its finished solution.
         assert draft.errors and draft.errors.gain
-        return errors._replace(
-            is_checked=True, gain=draft.errors.gain._replace(total=draft.errors.cost + 2 * change)
-        )
+        # The draft's check holds for its finished solution, unless the draft stood just clear of a touch.
+        if _passages(errors) <= _passages(draft.errors):
+            total = draft.errors.cost + 2 * change
+            return errors._replace(is_checked=True, gain=draft.errors.gain._replace(total=total))
     return errors._replace(is_checked=True, gain=_gain(trial, errors, own_gaps, goal, solves))
+
+
+def _passages(errors: Errors) -> int:
+    return sum(len(structure.passages) for structure in errors.structures.values())
 
 
 def _blur(trial: Trial) -> float:
@@ -189,4 +193,17 @@ def _gain(trial: Trial, errors: Errors, own_gaps: dict[int, Gaps], goal: Goal, s
     fine, start = solves.check(
         replace(finer, starts=(Start(path),), effort=Effort.DRAFT, settles=SETTLED * goal.tol)
     )
-    return gain(path, fine.path, start, own_gaps) if fine.is_usable else None
+    if not fine.is_usable:
+        return None
+    found = gain(path, fine.path, start, own_gaps)
+    if found.total > SOUND and any(len(own.passages) for own in errors.structures.values()):
+        moved = solves.moved(fine)
+        broken = max(violations(arc, solves.options.tol).amount.max() for arc in moved.path.arcs.values())
+        if (
+            moved.is_usable
+            and moved.path.point.f < path.point.f
+            and broken <= SOUND
+            and not candidate.schedules
+        ):
+            return found._replace(elsewhere=moved.path)
+    return found

@@ -137,6 +137,10 @@ def _refined(onward: Candidate, rounds: list[Round], goal: Goal, is_dear: bool) 
     """Cut or raise the intervals whose errors are too large, and let switches and touches move."""
     errors = rounds[-1].errors
     assert errors
+    if errors.gain and (found := errors.gain.elsewhere):
+        there = onward.on(found.transcription.meshes, purpose=Purpose.REFINE, starts=(Start(found),))
+        if there.intervals <= most_intervals(onward, goal):
+            return there
     # Smaller errors will change when the large ones are gone.
     tol = max(goal.tol, _STRIDE * min(errors.local, 1))
     # Once solves are dear, only what the promise needs is refined.

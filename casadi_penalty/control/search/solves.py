@@ -71,7 +71,7 @@ class Solves:
         return best
 
     def _trial(self, candidate: Candidate, program: Program, arguments: dict[str, Any]) -> Trial:
-        return self._moved(self._solve(candidate, program, arguments, is_check=False))
+        return self.moved(self._solve(candidate, program, arguments, is_check=False))
 
     def _may_retry(self) -> bool:
         return self.options.retry and self.budget.allows_more()
@@ -166,7 +166,7 @@ class Solves:
         retry = options.retry and effort in (Effort.BRIEF, Effort.FULL)
         return replace(options, retry=retry, max_wall_time=self.budget.seconds)
 
-    def _moved(self, trial: Trial) -> Trial:
+    def moved(self, trial: Trial) -> Trial:
         """Return a trial on the mesh to which its free points went."""
         candidate, path, x = trial.candidate, trial.path, trial.path.point.x.copy()
         old, meshes, schedules, pressed = path.transcription, {}, dict(candidate.schedules), []
