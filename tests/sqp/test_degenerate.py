@@ -109,6 +109,22 @@ def test_wild_multipliers_on_the_way_excuse_no_residual():
     assert solved_count > 400
 
 
+@pytest.mark.filterwarnings("ignore:The solution has f")
+def test_nor_do_they_where_the_cost_reaches_a_variable_through_rows_alone():
+    solved_count = 0
+    for random in map(np.random.default_rng, range(600)):
+        z, units = ca.SX.sym("z", 12), 10 ** np.r_[-5, 0, random.uniform(-6, 6, 9), 5.8]
+        error, rows = z / units - random.normal(size=12), random.normal(size=(6, 6))
+        mixing, forces = random.normal(size=(6, 6)) + 2 * np.eye(6), rows[:3].sum(axis=0)
+        cost = ca.sumsqr(error[:6]) - ca.dot(np.linalg.solve(mixing.T, forces), error[:6])
+        g = ca.vertcat(mixing @ error[6:] - error[:6], rows @ error[6:] - (np.arange(6) > 2))
+        nlp = {"x": z, "f": 1e-5 * cost, "g": g * 10 ** random.uniform(-3, 6, 12)}
+        run = solve(nlp, lbg=[0] * 6 + [-INF] * 6, ubg=0)
+        assert not run.stats["success"] or run.f < 1e-8
+        solved_count += run.stats["success"]
+    assert solved_count > 550
+
+
 def test_a_constant_limit_on_the_violation_binds_acceptable_points_too():
     x = ca.SX.sym("x")
     run = solve({"x": x, "f": 0, "g": ca.vertcat(x - 1, x - 1 - 2e-7)}, {"constr_viol_tol": 1e-9}, **ZERO)

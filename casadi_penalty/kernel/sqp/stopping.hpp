@@ -182,6 +182,18 @@ class StoppingTest {
     return sums[variable];
   }
 
+  // The part of a variable's Σ|∂g/∂x · λ| from rows whose terms, at their multipliers, are nothing to the
+  // cost.
+  double idle_forces(int j) const {
+    const double nothing = share_of_terms(iterate_.tol) * peak_cost_terms_;
+    double sum = 0;
+    for (int k = qp_.jacobian.start[j], end = qp_.jacobian.start[j + 1]; k < end; ++k) {
+      const double lam = std::abs(point_.lam[qp_.jacobian.row[k]]);
+      if (lam * terms_[qp_.jacobian.row[k]] <= nothing) sum += lam * std::abs(model_.jacobian[k]);
+    }
+    return sum;
+  }
+
   // To `tol` in the solver's units, entry by entry, so that neither a tiny cost nor a huge entry elsewhere
   // can hide an error. Each is allowed the rounding error of its own terms.
   bool holds_entrywise(double tol, bool travelling) {
@@ -223,11 +235,13 @@ class StoppingTest {
       const double excess = slope - share * (std::abs(model_.gradient[j]) + forces_[j]);
       if (excess <= 0 || slope * room <= gap || room <= share * std::abs(point_.x[j])) continue;
       if (slope * scaling_.variable[j] <= noise || excess <= share * curvature_terms(j)) continue;
-      // A far start inflates the peak. It counts in full if the cost has no part in the entry, or if Newton's
-      // step is short beside the way that the variable has come.
-      const bool arrived = model_.gradient[j] == 0 || slope <= tuning.arrived * diagonal_[j] * reach_[j];
-      // Wild multipliers inflate it too, so the cost's own counts where it has one.
-      const double peak = model_.gradient[j] == 0 ? peak_[j] : cost_peak_[j];
+      // Wild multipliers inflate the peak, so the cost's own counts where it has one. So does a far start: it
+      // counts in full only if the multipliers at fault are as good as 0, or if Newton's step is short beside
+      // the way that the variable has come.
+      const bool in_cost = model_.gradient[j] != 0;
+      const bool arrived =
+          (!in_cost && excess <= idle_forces(j)) || slope <= tuning.arrived * diagonal_[j] * reach_[j];
+      const double peak = in_cost ? cost_peak_[j] : peak_[j];
       if (slope > peak * (arrived ? share : std::pow(share_of_terms(iterate_.tol), 2))) return false;
     }
     const auto exceeds = [&](int i, double error) { return error > share * terms_[i] + resolution_[i]; };
