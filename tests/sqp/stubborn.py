@@ -142,12 +142,18 @@ def car(seed):
 
 
 @family(8)
-def weak_pendulum(seed):
+def weak_pendulum(seed, least=0.5):
     def slope(x, u):
         return x[1], u[0] - ca.sin(x[0])
 
-    limit = 0.5 + 0.05 * seed
+    limit = least + 0.05 * seed
     return _trajectory(slope, [0, 0], [np.pi, 0], [-limit], [limit], 30, [0, 0], 0.1)
+
+
+@family(8)
+def feeble_pendulum(seed):
+    """It needs many swings, and from a short guess the first run crawls far from feasibility."""
+    return weak_pendulum(0.4 * seed, 0.2)
 
 
 @family(8)
@@ -236,6 +242,25 @@ def record_fit(seed):
     return equalities(ca.veccat(states, k), cost, g, guess, lbx=[-INF] * states.numel() + [1e-3] * 4)
 
 
+@family(4)
+def sounding_rocket(seed):
+    """Goddard's, on fine meshes. Its height can be had for a small violation of every interval's dynamics."""
+    steps = 1100 + 200 * seed
+    x, thrust, h = ca.SX.sym("x", 3, steps + 1), ca.SX.sym("thrust", 1, steps + 1), ca.SX.sym("h")
+    (height, speed, mass), t = ca.vertsplit(x), np.linspace(0, 1, steps + 1)
+    drag = 310 * speed**2 * ca.exp(500 * (1 - height))
+    slope = ca.vertcat(speed, (thrust - drag) / mass - 1 / height**2, -2 * thrust)
+    defects = ca.diff(x, 1, 1) - h / 2 * (slope[:, 1:] + slope[:, :-1])
+    return equalities(
+        ca.veccat(x, thrust, h),
+        -height[-1],
+        ca.veccat(defects, x[:, 0] - [1, 0, 1], mass[-1] - 0.6),
+        np.r_[np.c_[1 + 0 * t, t * (1 - t), 1 - 0.4 * t].ravel(), 1.75 + 0 * t, 1 / steps],
+        lbx=[1, 0, 0.6] * (steps + 1) + [0] * (steps + 2),
+        ubx=[INF, INF, 1] * (steps + 1) + [3.5] * (steps + 1) + [INF],
+    )
+
+
 @family(8)
 def upstream(seed):
     """A boat drifts away from its goal until it has gathered speed."""
@@ -254,8 +279,7 @@ def power_fit(seed):
     return {"x": x, "f": ca.sumsqr(misfit)}, {"x0": [1.2, -1.2, 0.98] * random.uniform(0.99, 1.01, 3)}, {}
 
 
-@family(1)
-def slew(seed, angle=2.5):
+def slew(angle):
     """A quaternion with a unit norm at every node."""
     steps, axis = 20, np.array([2, -1, 2]) / 3
     q, rate = ca.SX.sym("q", 4, steps + 1), ca.SX.sym("rate", 3, steps)

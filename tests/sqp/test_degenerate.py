@@ -23,7 +23,7 @@ def test_a_rotation_with_all_nine_rows_is_the_polar_factor(seed):
 
 @pytest.mark.parametrize("angle", [0.5, 1.5, 2.5])
 def test_a_slew_with_a_unit_norm_at_every_node_turns_at_a_constant_rate(angle):
-    steps, (nlp, arguments, _) = 20, slew(0, angle)
+    steps, (nlp, arguments, _) = 20, slew(angle)
     run = solved(nlp, **arguments)
     assert run.f == pytest.approx((4 * steps * np.tan(angle / (4 * steps))) ** 2, rel=1e-6)
     assert run.iterations <= 50
