@@ -52,6 +52,7 @@ HEURISTICS: dict[str, dict[str, Any]] = {
     "damping at a blind start": {"blind_damping": 1e-10},
     "damping below its least": {"holding_share": math.inf},
     "dual regularisation": {"wild_multiplier": math.inf},
+    "weakening it in a cycle": {"dual_wait": NEVER},
     "weakening it when it is abused": {"dual_abuse": math.inf},
     "violation left to huge multipliers": {"huge_multiplier": math.inf},
     "rank-one blocks": {"many_blocks": NEVER},

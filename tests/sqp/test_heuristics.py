@@ -9,12 +9,20 @@ import casadi as ca
 import numpy as np
 import pytest
 from kkt import solved
-from stubborn import FAMILIES
+from stubborn import FAMILIES, family
 
 import casadi_penalty
 
 sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
 from ablation import HEURISTICS, turned_off
+from cases import in_models
+
+
+@family(1)
+def cart_pole(seed):
+    model = next(case for case in in_models() if "cart_pole" in case.name).build()
+    return model.nlp, model.arguments, {}
+
 
 # What gets worse without it: fewer are solved, more end dearer, or there is more work.
 WITNESSES = {
@@ -35,6 +43,7 @@ WITNESSES = {
     "damping at a blind start": ("climb", "iterations"),
     "damping below its least": ("badly_scaled", "solved"),
     "dual regularisation": ("car", "factorisations"),
+    "weakening it in a cycle": ("cart_pole", "iterations"),
     "weakening it when it is abused": ("sounding_rocket", "factorisations"),
     "violation left to huge multipliers": ("cusp", "solved"),
     "rank-one blocks": ("swing_up_by_bfgs", "iterations"),

@@ -110,6 +110,7 @@ void bind_step(nb::module_& module) {
                               {"aim", &Tuning::aim},
                               {"holding_share", &Tuning::holding_share},
                               {"wild_multiplier", &Tuning::wild_multiplier},
+                              {"dual_wait", &Tuning::dual_wait},
                               {"dual_abuse", &Tuning::dual_abuse},
                               {"still_iterations", &Tuning::still_iterations},
                               {"brisk_wait", &Tuning::brisk_wait},

@@ -140,7 +140,8 @@ struct Tuning {
   double wild_cut = 0.25;            // ... to this length: the multipliers are spoiling H
   double dual_weight = 0.3;          // δ over D at first
   double dual_fade = 5;              // by which δ falls when it keeps ...
-  double dual_kept = 0.5;            // ... this share of the violation that a step could remove
+  double dual_kept = 0.5;            // ... this share of the violation that a step could remove ...
+  double dual_wait = 6;              // ... or in a cycle: so many full steps with no halving of the violation
   double dual_abuse = 2;             // times the violation: a long step that plans as much ...
   double abused_fade = 100;          // ... lowers δ by this factor; dependent rows still need some
   double least_dual_weight = 1e-6;   // is not worth keeping

@@ -62,7 +62,7 @@ class DualRegularisation {
   explicit DualRegularisation(Iterate& iterate) : iterate_(iterate), qp_(iterate.qp) {}
 
   void restart(bool at_once) {
-    on_ = at_once, weight_ = tuning.dual_weight;
+    on_ = at_once, weight_ = tuning.dual_weight, violation_ = kInfinity, waited_ = 0;
     if (on_) pose(false);
   }
 
@@ -74,10 +74,12 @@ class DualRegularisation {
       if (on_) pose(true);
       return;
     }
+    if (step.initial_violation < violation_ / 2) violation_ = step.initial_violation, waited_ = 0;
     if (step.dual_violation > tuning.dual_kept * (step.initial_violation - step.violation)) {
       const bool holds_back =
           step.stationarity < iterate_.residuals.largest_violation || iterate_.point.f > cost_;
-      if (holds_back) weight_ = weight_ > tuning.least_dual_weight ? weight_ / tuning.dual_fade : 0;
+      if (holds_back || (waited_ += length == 1) >= tuning.dual_wait)
+        weight_ = weight_ > tuning.least_dual_weight ? weight_ / tuning.dual_fade : 0, waited_ = 0;
     }
     // A long step that adds to the violation has sold the constraints for cost, and the next would sell more.
     if (step.norm > tuning.settled_step &&
@@ -100,7 +102,8 @@ class DualRegularisation {
   Iterate& iterate_;
   QpSolver& qp_;
   bool on_ = false;
-  double weight_ = 0, cost_ = 0;
+  double weight_ = 0, cost_ = 0, violation_ = 0;
+  int waited_ = 0;
 };
 
 class Regularisation {
