@@ -167,8 +167,10 @@ class Iteration {
       if ((*model.f - point_.f) * scaling_.cost + after - before <= kArmijo * length * foretold + rounding)
         break;
     }
+    // Along a flat direction, rounding alone makes a step, which gains nothing.
+    const bool is_still = qp_.step.norm < kConverged || std::abs(foretold) < rounding;
     const bool settled = last ? qp_.step.stationarity < kAcceptable && std::abs(foretold) < kNoGain
-                              : qp_.step.norm < kConverged && qp_.step.stationarity < kConverged;
+                              : is_still && qp_.step.stationarity < kConverged;
     damp(length < kShortSearch);
     if (status != StepStatus::kRelaxed) take_multipliers(plan);
     stale_units_ = length * qp_.step.norm > 1;
