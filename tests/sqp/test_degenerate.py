@@ -81,48 +81,49 @@ def test_noise_above_tol_is_acceptable():
     assert strict.status == "Infeasible_Problem_Detected"
 
 
+def true_successes(run, seeds, most_cost):
+    """Count the seeds that succeed. The least cost is 0, and each success must be near it."""
+    costs = [own.f for own in map(run, map(np.random.default_rng, range(seeds))) if own.stats["success"]]
+    assert all(cost < most_cost for cost in costs), max(costs)
+    return len(costs)
+
+
 @pytest.mark.filterwarnings("ignore:The solution has f")
 def test_a_small_slope_in_poor_units_is_not_accepted_while_the_cost_still_falls():
-    solved_count = 0
-    for random in map(np.random.default_rng, range(300)):
+    def run(random):
         z, units = ca.SX.sym("z", 4), 10 ** np.r_[-5, 0, random.uniform(5, 6.5, 2)]
         error, normal = z / units - random.normal(size=4), random.normal(size=4)
         row = ca.dot(normal, error) + 0.1 * ca.sumsqr(error)
         cost = ca.sum1(ca.cosh(error) - 1) - ca.dot(normal, error)
-        run = solve({"x": z, "f": 0.03 * cost, "g": row}, {"retry": False}, ubg=0)
-        assert not run.stats["success"] or run.f < 1e-5
-        solved_count += run.stats["success"]
-    assert solved_count > 200
+        return solve({"x": z, "f": 0.03 * cost, "g": row}, {"retry": False}, ubg=0)
+
+    assert true_successes(run, 300, most_cost=1e-5) > 200
 
 
 @pytest.mark.filterwarnings("ignore:The solution has f")
 def test_wild_multipliers_on_the_way_excuse_no_residual():
-    solved_count = 0
-    for random in map(np.random.default_rng, range(600)):
+    def run(random):
         z, units = ca.SX.sym("z", 5), 10 ** np.r_[-5.5, -1, random.uniform(3.5, 6, 3)]
         error, rows = z / units - random.normal(size=5), random.normal(size=(7, 5))
         cost = ca.sumsqr(random.normal(size=(5, 5)) @ error) - ca.sum1(rows[:3] @ error)
         g = (rows @ error - (np.arange(7) > 2)) * 10 ** random.uniform(-6, 6, 7)
-        run = solve({"x": z, "f": 1e-5 * cost, "g": g}, {"hessian": "bfgs"}, ubg=0)
-        assert not run.stats["success"] or run.f < 1e-8
-        solved_count += run.stats["success"]
-    assert solved_count > 400
+        return solve({"x": z, "f": 1e-5 * cost, "g": g}, {"hessian": "bfgs"}, ubg=0)
+
+    assert true_successes(run, 600, most_cost=1e-8) > 400
 
 
 @pytest.mark.filterwarnings("ignore:The solution has f")
 def test_nor_do_they_where_the_cost_reaches_a_variable_through_rows_alone():
-    solved_count = 0
-    for random in map(np.random.default_rng, range(600)):
+    def run(random):
         z, units = ca.SX.sym("z", 12), 10 ** np.r_[-5, 0, random.uniform(-6, 6, 9), 5.8]
         error, rows = z / units - random.normal(size=12), random.normal(size=(6, 6))
         mixing, forces = random.normal(size=(6, 6)) + 2 * np.eye(6), rows[:3].sum(axis=0)
         cost = ca.sumsqr(error[:6]) - ca.dot(np.linalg.solve(mixing.T, forces), error[:6])
         g = ca.vertcat(mixing @ error[6:] - error[:6], rows @ error[6:] - (np.arange(6) > 2))
         nlp = {"x": z, "f": 1e-5 * cost, "g": g * 10 ** random.uniform(-3, 6, 12)}
-        run = solve(nlp, lbg=[0] * 6 + [-INF] * 6, ubg=0)
-        assert not run.stats["success"] or run.f < 1e-8
-        solved_count += run.stats["success"]
-    assert solved_count > 550
+        return solve(nlp, lbg=[0] * 6 + [-INF] * 6, ubg=0)
+
+    assert true_successes(run, 600, most_cost=1e-8) > 550
 
 
 def test_a_constant_limit_on_the_violation_binds_acceptable_points_too():
