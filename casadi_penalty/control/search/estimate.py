@@ -196,14 +196,9 @@ def _gain(trial: Trial, errors: Errors, own_gaps: dict[int, Gaps], goal: Goal, s
     if not fine.is_usable:
         return None
     found = gain(path, fine.path, start, own_gaps)
-    if found.total > SOUND and any(len(own.passages) for own in errors.structures.values()):
+    if found.total > SOUND and _passages(errors) and not candidate.schedules:
         moved = solves.moved(fine)
         broken = max(violations(arc, solves.options.tol).amount.max() for arc in moved.path.arcs.values())
-        if (
-            moved.is_usable
-            and moved.path.point.f < path.point.f
-            and broken <= SOUND
-            and not candidate.schedules
-        ):
+        if moved.is_usable and moved.path.point.f < path.point.f and broken <= SOUND:
             return found._replace(elsewhere=moved.path)
     return found

@@ -28,8 +28,7 @@ class LevenbergMarquardt {
     if (length == 1) {
       // Below its least, steps along flat directions would outrun the linearised constraints.
       const bool feasible = iterate_.residuals.largest_violation <= iterate_.tol;
-      const bool holds =
-          feasible && step.curvature > 0 && damping * step.square > tuning.holding_share * step.curvature;
+      const bool holds = feasible && qp_.damping_holds();
       if (holds || damping > tuning.least_damping) {
         damping = was_cut_ || cautious_ ? damping / tuning.first_fade
                                         : std::min(damping / tuning.fade, iterate_.residuals.kkt);
